@@ -1,0 +1,1 @@
+//! The CacheCluster resource: types, defaults and validation.

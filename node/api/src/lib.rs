@@ -1,0 +1,1 @@
+//! The gRPC API of a node's peer port, and its mutual TLS.

@@ -1,0 +1,16 @@
+//! The vnode map, which the operator writes, and the reports that nodes make about it.
+//! Plain data shared by the planner and the nodes: no I/O and no wire format.
+
+mod ids;
+mod map;
+mod quantity;
+mod report;
+mod settings;
+mod slot;
+
+pub use ids::{Epoch, Incarnation, NodeId, NodeSet, Offset, Position, Vnode};
+pub use map::{Assignment, Lead, Map, Member, MemberState};
+pub use quantity::{QuantityError, parse_bytes, parse_duration, parse_millicores};
+pub use report::{Holding, Memory, PeerContact, Report, Unsettled, VnodeUsage};
+pub use settings::{Compression, Consistency, CostWeights, Eviction, EvictionPolicy, Settings};
+pub use slot::{VNODES, vnode_of};

@@ -1,0 +1,107 @@
+//! The parts of a spec that nodes apply live. They travel in the map.
+
+use std::time::Duration;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub consistency: Consistency,
+    pub max_staleness: Duration,
+    pub failure_timeout: Duration,
+    pub eviction: Eviction,
+    pub compression: Compression,
+    /// The most that one node sends in snapshots.
+    pub move_bytes_per_second: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            consistency: Consistency::default(),
+            max_staleness: Duration::from_secs(5),
+            failure_timeout: Duration::from_secs(2),
+            eviction: Eviction::default(),
+            compression: Compression::default(),
+            move_bytes_per_second: 100 << 20,
+        }
+    }
+}
+
+/// Declares an enum whose variants users spell by name.
+macro_rules! named_enum {
+    ($name:ident { $($(#[$meta:meta])* $variant:ident = $text:literal,)* }) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$meta])* $variant,)*
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+
+            pub fn from_name(name: &str) -> Option<Self> {
+                Self::ALL.iter().copied().find(|variant| variant.name() == name)
+            }
+        }
+    };
+}
+
+named_enum!(Consistency {
+    Strong = "strong",
+    #[default]
+    Eventual = "eventual",
+    Weak = "weak",
+});
+
+named_enum!(EvictionPolicy {
+    #[default]
+    Adaptive = "adaptive",
+    Lru = "lru",
+    Lfu = "lfu",
+    LruK = "lru-k",
+    Slru = "slru",
+    CostAware = "cost-aware",
+    Ttl = "ttl",
+    Random = "random",
+    None = "none",
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Eviction {
+    pub policy: EvictionPolicy,
+    pub only_with_ttl: bool,
+    pub weights: CostWeights,
+}
+
+/// The terms of the `cost-aware` score.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CostWeights {
+    pub frequency: f64,
+    /// What is left of a frequency after an hour.
+    pub decay_per_hour: f64,
+    pub size: f64,
+    pub cost: f64,
+}
+
+impl Default for CostWeights {
+    fn default() -> Self {
+        Self { frequency: 0.5, decay_per_hour: 0.9, size: 0.2, cost: 0.3 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Compression {
+    pub enabled: bool,
+    /// Only longer values are compressed.
+    pub min_bytes: u64,
+}
+
+impl Default for Compression {
+    fn default() -> Self {
+        Self { enabled: true, min_bytes: 1024 }
+    }
+}

@@ -1,0 +1,1 @@
+//! The replication protocol of one vnode, with no I/O.

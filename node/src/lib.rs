@@ -1,0 +1,1 @@
+//! A Shoal cache node.

@@ -1,0 +1,1 @@
+//! Entries, their memory, expiry and eviction.

@@ -1,0 +1,1 @@
+//! Decides placement, moves, failover and rollouts, with no I/O.

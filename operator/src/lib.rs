@@ -1,0 +1,1 @@
+//! Runs CacheClusters on Kubernetes or as local processes.
