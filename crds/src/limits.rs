@@ -1,0 +1,261 @@
+//! The kinds of limit that a field can have. Each one both writes itself into the schema, for the
+//! API server, and checks a value in Rust, so the two agree.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use shoal_map::{parse_bytes, parse_duration, parse_millicores};
+
+use crate::Amount;
+
+/// A mistake in a CacheCluster.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {problem}")]
+pub struct Invalid {
+    /// Such as `spec.replication.factor`.
+    pub field: String,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub(crate) fn new(field: &str, problem: impl Into<String>) -> Self {
+        Self { field: field.to_owned(), problem: problem.into() }
+    }
+}
+
+pub(crate) trait Limit {
+    fn field(&self) -> &'static str;
+
+    /// What a right value looks like, in words that follow "must be".
+    fn expected(&self) -> String;
+
+    /// The keywords to add to the field's schema.
+    fn keywords(&self) -> Value;
+
+    fn advice(&self) -> String {
+        format!("must be {}", self.expected())
+    }
+
+    fn refuse(&self, value: Value) -> Invalid {
+        Invalid::new(self.field(), format!("{}, not {value}", self.advice()))
+    }
+}
+
+/// Bounds the cost that the API server estimates for a rule.
+const AMOUNT_LENGTH: usize = 32;
+const NUMBER: &str = "([0-9]+[.]?[0-9]*|[.][0-9]+)";
+
+/// A number between two bounds, both allowed.
+pub(crate) struct Between<T> {
+    pub field: &'static str,
+    pub min: T,
+    pub max: T,
+}
+
+impl<T: Copy + PartialOrd + Into<Value> + std::fmt::Display> Between<T> {
+    pub fn read(&self, value: T) -> Result<T, Invalid> {
+        if (self.min..=self.max).contains(&value) { Ok(value) } else { Err(self.refuse(value.into())) }
+    }
+}
+
+impl<T: Copy + Into<Value> + std::fmt::Display> Limit for Between<T> {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        format!("from {} to {}", self.min, self.max)
+    }
+
+    fn keywords(&self) -> Value {
+        json!({"minimum": self.min.into(), "maximum": self.max.into()})
+    }
+}
+
+/// One of a list of names.
+pub(crate) struct Choice<T: 'static> {
+    pub field: &'static str,
+    pub all: &'static [T],
+    pub name: fn(T) -> &'static str,
+}
+
+impl<T: Copy> Choice<T> {
+    pub fn read(&self, text: &str) -> Result<T, Invalid> {
+        let found = self.all.iter().copied().find(|choice| (self.name)(*choice) == text);
+        found.ok_or_else(|| self.refuse(text.into()))
+    }
+
+    fn names(&self) -> Vec<&'static str> {
+        self.all.iter().copied().map(self.name).collect()
+    }
+}
+
+impl<T: Copy> Limit for Choice<T> {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        format!("one of {}", self.names().join(", "))
+    }
+
+    fn keywords(&self) -> Value {
+        json!({"enum": self.names()})
+    }
+}
+
+/// An [`Amount`] between two bounds, which are spelled as users spell them.
+pub(crate) struct Span {
+    pub field: &'static str,
+    pub min: &'static str,
+    pub max: &'static str,
+}
+
+impl Span {
+    fn read<T: PartialOrd, E>(&self, amount: &Amount, parse: fn(&str) -> Result<T, E>) -> Option<T> {
+        let text = Some(amount.to_string()).filter(|text| text.len() <= AMOUNT_LENGTH)?;
+        let allowed = parse(self.min).ok()?..=parse(self.max).ok()?;
+        parse(&text).ok().filter(|value| allowed.contains(value))
+    }
+}
+
+fn int_or_string(rule: String, message: String) -> Value {
+    json!({
+        "x-kubernetes-int-or-string": true,
+        "maxLength": AMOUNT_LENGTH,
+        "x-kubernetes-validations": [{"rule": rule, "message": message}],
+    })
+}
+
+pub(crate) struct Bytes(pub Span);
+
+impl Bytes {
+    pub fn read(&self, amount: &Amount) -> Result<u64, Invalid> {
+        let is_fraction = matches!(amount, Amount::Number(number) if number.is_f64());
+        self.0.read(amount, parse_bytes).filter(|_| !is_fraction).ok_or_else(|| self.refuse(json!(amount)))
+    }
+}
+
+impl Limit for Bytes {
+    fn field(&self) -> &'static str {
+        self.0.field
+    }
+
+    fn expected(&self) -> String {
+        format!("a quantity of bytes from {} to {}, with a unit such as Ki, Mi or Gi", self.0.min, self.0.max)
+    }
+
+    fn keywords(&self) -> Value {
+        let Span { min, max, .. } = self.0;
+        let [least, most] = [min, max].map(|bound| parse_bytes(bound).expect("bounds are quantities"));
+        let rule = format!(
+            "type(self) == int ? self >= {least} && self <= {most} : \
+             self.matches('^[+]?{NUMBER}([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9][0-9]?)?$') && \
+             !quantity(self).isLessThan(quantity('{min}')) && \
+             !quantity(self).isGreaterThan(quantity('{max}'))"
+        );
+        int_or_string(rule, self.advice())
+    }
+}
+
+/// Takes an integer too, only so that its refusal can ask for a unit.
+pub(crate) struct Time(pub Span);
+
+impl Time {
+    pub fn read(&self, amount: &Amount) -> Result<Duration, Invalid> {
+        self.0.read(amount, parse_duration).ok_or_else(|| self.refuse(json!(amount)))
+    }
+}
+
+impl Limit for Time {
+    fn field(&self) -> &'static str {
+        self.0.field
+    }
+
+    fn expected(&self) -> String {
+        format!("a duration from {} to {}, with a unit: ms, s, m or h, as in 1m30s", self.0.min, self.0.max)
+    }
+
+    fn keywords(&self) -> Value {
+        let Span { min, max, .. } = self.0;
+        let takes_zero = parse_duration(min) == Ok(Duration::ZERO);
+        let rule = format!(
+            "type(self) == int ? {} : self.matches('^[+]?(0|({NUMBER}([nuµμm]?s|m|h))+)$') && \
+             duration(self) >= duration('{min}') && duration(self) <= duration('{max}')",
+            if takes_zero { "self == 0" } else { "false" }
+        );
+        int_or_string(rule, self.advice())
+    }
+}
+
+/// From a millicore to just under a thousand cores.
+pub(crate) struct Cores {
+    pub field: &'static str,
+}
+
+impl Cores {
+    pub fn read(&self, amount: &Amount) -> Result<u64, Invalid> {
+        let text = amount.to_string();
+        let digits = text.strip_suffix('m').unwrap_or(&text);
+        let plain = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+        let millicores = parse_millicores(&text).ok().filter(|value| plain && (1..1_000_000).contains(value));
+        millicores.ok_or_else(|| self.refuse(json!(amount)))
+    }
+}
+
+impl Limit for Cores {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        "above 0 and below 1000 cores, written as 2, 0.5 or 500m".into()
+    }
+
+    /// An int-or-string refuses `0.5`, so this field has no type. CEL cannot see such a field,
+    /// which leaves a pattern, whose refusal quotes it: hence the name of the group.
+    fn keywords(&self) -> Value {
+        let cores = "[1-9][0-9]{0,2}([.][0-9]{1,3})?|0?[.]([1-9][0-9]{0,2}|0[1-9][0-9]?|00[1-9])";
+        json!({
+            "x-kubernetes-preserve-unknown-fields": true,
+            "pattern": format!("^(?P<write_cores_as_in_2_or_millicores_as_in_500m>[1-9][0-9]{{0,5}}m|{cores})$"),
+            "minimum": 0.001,
+            "maximum": 999.999,
+            "maxProperties": 0,
+            "maxItems": 0,
+            "not": {"enum": [true, false, {}, []]},
+        })
+    }
+}
+
+/// The name of a container image.
+pub(crate) struct Image {
+    pub field: &'static str,
+}
+
+impl Image {
+    const LENGTH: usize = 512;
+
+    pub fn read(&self, text: &str) -> Result<String, Invalid> {
+        let fits =
+            (1..=Self::LENGTH).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        if fits { Ok(text.to_owned()) } else { Err(self.refuse(text.into())) }
+    }
+}
+
+impl Limit for Image {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        "an image name without spaces, such as shoal:0.1.0, or left out".into()
+    }
+
+    fn keywords(&self) -> Value {
+        json!({
+            "maxLength": Self::LENGTH,
+            "x-kubernetes-validations": [{"rule": "self.matches('^[!-~]+$')", "message": self.advice()}],
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! Finds and checks the CacheCluster in a YAML file, where there is no API server to do it.
+
+use kube::Resource;
+use serde_json::Value;
+
+use crate::{CacheCluster, Invalid, Resolved, encoding, shape, yaml};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}{problem}", line.map(|line| format!("line {line}: ")).unwrap_or_default())]
+pub struct ManifestError {
+    pub line: Option<usize>,
+    pub problem: String,
+}
+
+/// A document, or an item of a `List`, which is how `kubectl get` prints several objects.
+struct Object {
+    document: usize,
+    /// The path of the item in its document, with a dot at the end. Empty for a whole document.
+    prefix: String,
+    value: Value,
+}
+
+/// The file must hold exactly one CacheCluster. Objects of other kinds are passed over.
+pub fn read_manifest(bytes: &[u8]) -> Result<(CacheCluster, Resolved), ManifestError> {
+    let text = encoding::decode(bytes);
+    let documents = yaml::read(&text)
+        .map_err(|error| ManifestError { line: error.line, problem: format!("not valid YAML: {error}") })?;
+    let mut found = None;
+    for Object { document, prefix, value } in documents.into_iter().enumerate().flat_map(objects) {
+        let locate = |invalid: Invalid| {
+            let path = format!("{prefix}{}", invalid.field);
+            let line = yaml::line_of(&text, document, &path.split('.').collect::<Vec<_>>());
+            ManifestError { line, problem: invalid.to_string() }
+        };
+        if !is_cache_cluster(&value).map_err(locate)? {
+            continue;
+        }
+        if found.is_some() {
+            return Err(locate(Invalid::new("kind", "a second CacheCluster: give each a file of its own")));
+        }
+        let cluster = shape::decode(value).map_err(locate)?;
+        let resolved = cluster.resolve().map_err(locate)?;
+        found = Some((cluster, resolved));
+    }
+    found.ok_or_else(|| ManifestError {
+        line: None,
+        problem: format!(
+            "no CacheCluster here: one needs `apiVersion: {}`, `kind: CacheCluster` and `metadata.name`",
+            CacheCluster::api_version(&())
+        ),
+    })
+}
+
+fn objects((document, mut value): (usize, Value)) -> Vec<Object> {
+    let is_list = value["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
+    match value.get_mut("items").filter(|_| is_list).map(Value::take) {
+        Some(Value::Array(items)) => (items.into_iter().enumerate())
+            .map(|(index, value)| Object { document, prefix: format!("items.{index}."), value })
+            .collect(),
+        _ if value.is_null() => Vec::new(),
+        _ => vec![Object { document, prefix: String::new(), value }],
+    }
+}
+
+/// An object that is nearly one is a mistake, not something to pass over.
+fn is_cache_cluster(object: &Value) -> Result<bool, Invalid> {
+    let (kind, api_version) = (CacheCluster::kind(&()), CacheCluster::api_version(&()));
+    match (object["kind"].as_str(), object["apiVersion"] == *api_version) {
+        (Some(found), true) if found == kind => Ok(true),
+        (Some(found), false) if found == kind => {
+            Err(Invalid::new("apiVersion", format!("must be {api_version}")))
+        }
+        (_, true) => Err(Invalid::new("kind", format!("must be {kind}"))),
+        (Some(_), false) => Ok(false),
+        (None, false) => {
+            // A stray `---` would otherwise cut the rest of a spec off without a word.
+            let first_key = object.as_object().and_then(|fields| fields.keys().next());
+            let problem = "is in a document that has no `kind`: add one, or remove the `---` above it";
+            Err(Invalid::new(first_key.map_or("text", String::as_str), problem))
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! From a CacheCluster as it was written to checked, typed values.
+
+use std::time::Duration;
+
+use shoal_map::{Compression, CostWeights, Eviction, Settings};
+
+use crate::{CacheCluster, CacheClusterSpec, EvictionSpec, Invalid, rules};
+
+/// A spec that keeps every rule, with its defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Resolved {
+    pub nodes: u8,
+    /// The limit of a node's container.
+    pub memory_bytes: u64,
+    pub cpu_millicores: u64,
+    pub paused: bool,
+    pub image: Option<String>,
+    /// As written: it may be above `nodes`.
+    pub factor: u8,
+    pub write_quorum: u8,
+    pub replace_after: Duration,
+    pub batch_keys: u64,
+    pub batch_timeout: Duration,
+    pub settings: Settings,
+}
+
+impl Resolved {
+    /// A node's worker threads: one for each core or part of a core.
+    pub fn threads(&self) -> u64 {
+        self.cpu_millicores.div_ceil(1000)
+    }
+}
+
+impl CacheCluster {
+    /// Applies the rules that the API server applies, and stops at the first that is broken.
+    pub fn resolve(&self) -> Result<Resolved, Invalid> {
+        let spec = &self.spec;
+        // The limits keep every number within the type that it is cast to.
+        let resolved = Resolved {
+            nodes: rules::NODES.read(spec.nodes)? as u8,
+            memory_bytes: rules::MEMORY.read(&spec.memory)?,
+            cpu_millicores: rules::CPU.read(&spec.cpu)?,
+            paused: spec.paused,
+            image: spec.image.as_deref().map(|image| rules::IMAGE.read(image)).transpose()?,
+            factor: rules::FACTOR.read(spec.replication.factor)? as u8,
+            write_quorum: rules::WRITE_QUORUM.read(rules::write_quorum(self))? as u8,
+            replace_after: rules::REPLACE_AFTER.read(&spec.replication.replace_after)?,
+            batch_keys: rules::BATCH_KEYS.read(spec.rebalance.batch_keys)? as u64,
+            batch_timeout: rules::BATCH_TIMEOUT.read(&spec.rebalance.batch_timeout)?,
+            settings: settings(spec)?,
+        };
+        match rules::RULES.iter().find(|rule| !(rule.holds)(self)) {
+            Some(broken) => Err(Invalid::new(broken.field, broken.message)),
+            None => Ok(resolved),
+        }
+    }
+}
+
+fn settings(spec: &CacheClusterSpec) -> Result<Settings, Invalid> {
+    Ok(Settings {
+        consistency: rules::CONSISTENCY.read(&spec.replication.consistency)?,
+        max_staleness: rules::MAX_STALENESS.read(&spec.replication.max_staleness)?,
+        failure_timeout: rules::FAILURE_TIMEOUT.read(&spec.replication.failure_timeout)?,
+        eviction: eviction(&spec.eviction)?,
+        compression: Compression {
+            enabled: spec.compression.enabled,
+            min_bytes: rules::MIN_SIZE.read(&spec.compression.min_size)?,
+        },
+        move_bytes_per_second: rules::BYTES_PER_SECOND.read(&spec.rebalance.bytes_per_second)?,
+    })
+}
+
+fn eviction(spec: &EvictionSpec) -> Result<Eviction, Invalid> {
+    Ok(Eviction {
+        policy: rules::POLICY.read(&spec.policy)?,
+        only_with_ttl: spec.only_with_ttl,
+        weights: CostWeights {
+            frequency: rules::FREQUENCY_WEIGHT.read(spec.weights.frequency)?,
+            decay_per_hour: rules::DECAY_PER_HOUR.read(spec.weights.decay_per_hour)?,
+            size: rules::SIZE_WEIGHT.read(spec.weights.size)?,
+            cost: rules::COST_WEIGHT.read(spec.weights.cost)?,
+        },
+    })
+}

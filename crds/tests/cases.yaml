@@ -1,0 +1,63 @@
+# CacheClusters that `shoal-operator dev` and the API server must judge alike.
+# A case with `field` is refused, and the refusal holds both `field` and `says`. Any other is accepted.
+# `name` defaults to demo. A case without `spec` has none.
+- {}
+- spec: {}
+- spec: {nodes: 1, memory: 64Mi, cpu: 1}
+- spec: {nodes: 100, memory: 1.5Gi, cpu: 0.5}
+- spec: {memory: 134217728, cpu: "0.25"}
+- spec: {memory: 129e6, cpu: 1500m}
+- spec: {memory: 2G, paused: true, image: "example.com/shoal:1@sha256:0a"}
+- spec: {replication: {factor: 1}}
+- spec: {replication: {factor: 1, consistency: strong}}
+- spec: {replication: {consistency: strong}}
+- spec: {replication: {factor: 5, writeQuorum: 3, consistency: strong}}
+- spec: {replication: {writeQuorum: 1, consistency: weak}}
+- spec: {replication: {maxStaleness: 1m30s, failureTimeout: 1.5s, replaceAfter: 0}}
+- spec: {replication: null, image: null}
+- spec: {eviction: {policy: cost-aware, onlyWithTtl: true, weights: {frequency: 1, size: 0, cost: 0.75}}}
+- spec: {eviction: {policy: none}, compression: {enabled: false, minSize: 0}}
+- spec: {rebalance: {batchKeys: 1, batchTimeout: 2h, bytesPerSecond: 50k}}
+- name: a234567890123456789012345678901234567890123456789012
+
+- {name: a2345678901234567890123456789012345678901234567890123, field: name, says: 52 characters}
+- {name: my.cache, field: name, says: "use only a-z, 0-9 and '-'"}
+- {name: 1cache, field: name, says: start it with a letter}
+- {spec: {nodes: 0}, field: spec.nodes, says: "1"}
+- {spec: {nodes: 101}, field: spec.nodes, says: "100"}
+- {spec: {nodes: three}, field: spec.nodes, says: must be}
+- {spec: {replicas: 3}, field: spec.replicas, says: unknown field}
+- {spec: {replication: {quorum: 2}}, field: spec.replication.quorum, says: unknown field}
+- {spec: {memory: 63Mi}, field: spec.memory, says: from 64Mi}
+- {spec: {memory: 512}, field: spec.memory, says: with a unit}
+- {spec: {memory: 512m}, field: spec.memory, says: "Ki, Mi or Gi"}
+- {spec: {memory: 1GB}, field: spec.memory, says: "Ki, Mi or Gi"}
+- {spec: {memory: -1Gi}, field: spec.memory, says: from 64Mi}
+- {spec: {memory: 17Ti}, field: spec.memory, says: to 16Ti}
+- {spec: {cpu: 0}, field: spec.cpu, says: "0"}
+- {spec: {cpu: 0m}, field: spec.cpu, says: 500m}
+- {spec: {cpu: 2cores}, field: spec.cpu, says: 500m}
+- {spec: {cpu: 1Gi}, field: spec.cpu, says: 500m}
+- {spec: {cpu: true}, field: spec.cpu, says: must}
+- {spec: {cpu: {request: 1}}, field: spec.cpu, says: must}
+- {spec: {image: ""}, field: spec.image, says: or left out}
+- {spec: {image: "shoal 1"}, field: spec.image, says: without spaces}
+- {spec: {replication: {factor: 0}}, field: spec.replication.factor, says: "1"}
+- {spec: {replication: {writeQuorum: 0}}, field: spec.replication.writeQuorum, says: "1"}
+- {spec: {replication: {writeQuorum: 4}}, field: spec.replication.writeQuorum, says: raise factor}
+- {spec: {replication: {factor: 1, writeQuorum: 2}}, field: spec.replication.writeQuorum, says: lower writeQuorum}
+- {spec: {replication: {consistency: strong, writeQuorum: 1}}, field: spec.replication.consistency, says: majority}
+- {spec: {replication: {consistency: strong, factor: 4}}, field: spec.replication.consistency, says: set writeQuorum}
+- {spec: {replication: {consistency: Strong}}, field: spec.replication.consistency, says: eventual}
+- {spec: {replication: {maxStaleness: 5}}, field: spec.replication.maxStaleness, says: with a unit}
+- {spec: {replication: {failureTimeout: 1ms}}, field: spec.replication.failureTimeout, says: from 300ms}
+- {spec: {replication: {replaceAfter: 1d}}, field: spec.replication.replaceAfter, says: "ms, s, m or h"}
+- {spec: {replication: {replaceAfter: -1s}}, field: spec.replication.replaceAfter, says: from 0s}
+- {spec: {eviction: {policy: allkeys-lru}}, field: spec.eviction.policy, says: cost-aware}
+- {spec: {eviction: {onlyWithTtl: "true"}}, field: spec.eviction.onlyWithTtl, says: must be}
+- {spec: {eviction: {weights: {size: 1.5}}}, field: spec.eviction.weights.size, says: "1"}
+- {spec: {eviction: {weights: {decayPerHour: 0}}}, field: spec.eviction.weights.decayPerHour, says: "0.01"}
+- {spec: {rebalance: {batchKeys: 0}}, field: spec.rebalance.batchKeys, says: "1"}
+- {spec: {rebalance: {batchTimeout: soon}}, field: spec.rebalance.batchTimeout, says: a duration}
+- {spec: {rebalance: {bytesPerSecond: 0}}, field: spec.rebalance.bytesPerSecond, says: from 1Ki}
+- {spec: {compression: {minSize: Ki}}, field: spec.compression.minSize, says: a quantity}

@@ -1,0 +1,154 @@
+//! Manifests as users write and save them, and the CRD that describes them.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use shoal_crds::{Resolved, crd, read_manifest, yaml};
+use shoal_map::Settings;
+
+const HEAD: &str = "apiVersion: shoalcache.io/v1alpha1\nkind: CacheCluster\nmetadata:\n  name: demo\n";
+
+fn resolved(bytes: impl AsRef<[u8]>) -> Resolved {
+    read_manifest(bytes.as_ref()).unwrap().1
+}
+
+fn refusal(bytes: impl AsRef<[u8]>) -> String {
+    read_manifest(bytes.as_ref()).unwrap_err().to_string()
+}
+
+#[test]
+fn the_shared_cases_are_accepted_or_refused_with_the_fix() {
+    let cases = yaml::read(include_str!("cases.yaml")).unwrap().remove(0);
+    for case in cases.as_array().unwrap() {
+        let name = case["name"].as_str().unwrap_or("demo");
+        let manifest = json!({
+            "apiVersion": "shoalcache.io/v1alpha1",
+            "kind": "CacheCluster",
+            "metadata": {"name": name},
+            "spec": case["spec"],
+        });
+        match (read_manifest(yaml::write(&manifest).as_bytes()), case["field"].as_str()) {
+            (Ok(_), None) => {}
+            (Err(error), Some(field)) => {
+                let says = case["says"].as_str().unwrap();
+                assert!(error.problem.contains(field) && error.problem.contains(says), "{case}: {error}");
+                assert!(error.line.is_some(), "{case}: {error}");
+            }
+            (outcome, _) => panic!("{case}: {outcome:?}"),
+        }
+    }
+}
+
+#[test]
+fn a_cluster_without_a_spec_has_the_defaults() {
+    let expected = Resolved {
+        nodes: 3,
+        memory_bytes: 1 << 30,
+        cpu_millicores: 500,
+        paused: false,
+        image: None,
+        factor: 3,
+        write_quorum: 2,
+        replace_after: Duration::from_secs(60),
+        batch_keys: 1000,
+        batch_timeout: Duration::from_secs(30),
+        settings: Settings::default(),
+    };
+    assert_eq!(resolved(HEAD), expected);
+    assert_eq!(resolved(format!("{HEAD}spec:\n")), expected);
+}
+
+#[test]
+fn a_single_copy_is_its_own_quorum() {
+    assert_eq!(resolved(format!("{HEAD}spec: {{replication: {{factor: 1}}}}")).write_quorum, 1);
+}
+
+#[test]
+fn threads_follow_from_cpu() {
+    for (cpu, threads) in [("0.5", 1), ("1", 1), ("1.0", 1), ("1001m", 2), ("'4'", 4)] {
+        assert_eq!(resolved(format!("{HEAD}spec: {{cpu: {cpu}}}")).threads(), threads, "{cpu}");
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_field_and_line() {
+    let cases = [
+        ("spec:\n  nodes: 3\n  replication:\n    # two\n    factor: 0\n", "line 9: spec.replication.factor:"),
+        ("spec:\n  replication:\n    factor: 3\n  node: 3\n", "line 8: spec.node: unknown field"),
+        ("  label: {}\n", "line 5: metadata.label: unknown field"),
+        ("nodes: 3\n", "line 5: nodes: unknown field"),
+        ("spec:\n  paused: yes\n", "line 6: spec.paused: must be true or false"),
+        ("spec:\n  memory: 100000000.5\n", "line 6: spec.memory: must be a quantity"),
+        ("spec:\n\tnodes: 3\n", "line 6: not valid YAML"),
+        (
+            "spec:\n  nodes: 3\n  nodes: 4\n",
+            "line 6: not valid YAML: spec: duplicate entry with key \"nodes\"",
+        ),
+        ("---\nspec:\n  nodes: 4\n", "line 6: spec: is in a document that has no `kind`"),
+        (&format!("---\n{HEAD}"), "line 7: kind: a second CacheCluster"),
+    ];
+    for (rest, expected) in cases {
+        let refusal = refusal(format!("{HEAD}{rest}"));
+        assert!(refusal.starts_with(expected), "{rest}: {refusal}");
+    }
+    assert!(refusal(HEAD.replace("v1alpha1", "v1")).starts_with("line 1: apiVersion: must be"));
+    assert!(refusal(HEAD.replace("CacheCluster", "Cache")).starts_with("line 2: kind: must be"));
+    assert!(refusal(HEAD.replace("name", "namespace")).starts_with("line 3: metadata.name: is missing"));
+    assert!(refusal("# nothing\n").starts_with("no CacheCluster"));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let text = format!("# café\n{HEAD}spec:\n  nodes: 5\n");
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let files: [Vec<u8>; _] = [
+        marked.clone().into(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.chars().flat_map(|character| u32::from(character).to_le_bytes()).collect(),
+        text.chars().map(|character| character as u8).collect(),
+        format!("---\n---\n# none\n---\napiVersion: v1\nkind: Secret\n---\n{text}---\n").into(),
+    ];
+    for file in files {
+        assert_eq!(resolved(&file).nodes, 5, "{file:?}");
+    }
+}
+
+#[test]
+fn what_kubectl_prints_is_read() {
+    let list = "\
+apiVersion: v1
+items:
+- apiVersion: shoalcache.io/v1alpha1
+  kind: CacheCluster
+  metadata:
+    creationTimestamp: \"2026-01-02T03:04:05Z\"
+    generation: 4
+    managedFields: [{manager: kubectl}]
+    name: demo
+    resourceVersion: \"812\"
+  spec:
+    nodes: 7
+  status:
+    observedGeneration: 4
+kind: List
+";
+    assert_eq!(resolved(list).nodes, 7);
+    assert!(refusal(list.replace("nodes: 7", "nodes: 0")).starts_with("line 12: spec.nodes:"));
+}
+
+#[test]
+fn every_field_of_the_crd_is_described() {
+    fn check(schema: &Value, field: &str) {
+        assert!(schema["description"].as_str().is_some_and(|text| text.len() > 10), "{field}");
+        for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+            check(property, &format!("{field}.{name}"));
+        }
+    }
+    let version = json!(crd())["spec"]["versions"][0].take();
+    let root = &version["schema"]["openAPIV3Schema"];
+    check(root, "");
+    assert!(root.get("required").is_none());
+    assert_eq!(version["subresources"]["scale"]["specReplicasPath"], ".spec.nodes");
+}
