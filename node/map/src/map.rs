@@ -96,14 +96,21 @@ pub enum Lead {
     Handover { from: NodeId, to: NodeId },
 }
 
-impl Assignment {
+impl Lead {
     /// The node that requests go to.
     #[inline]
-    pub fn primary(&self) -> Option<NodeId> {
-        match self.lead {
-            Lead::Vacant => None,
-            Lead::Primary(node) | Lead::Fresh(node) | Lead::Handover { to: node, .. } => Some(node),
+    pub fn primary(self) -> Option<NodeId> {
+        match self {
+            Self::Vacant => None,
+            Self::Primary(node) | Self::Fresh(node) | Self::Handover { to: node, .. } => Some(node),
         }
+    }
+}
+
+impl Assignment {
+    #[inline]
+    pub fn primary(&self) -> Option<NodeId> {
+        self.lead.primary()
     }
 
     /// The copies that may hold acknowledged writes.
