@@ -1,1 +1,20 @@
-//! The gRPC API of a node's peer port, and its mutual TLS.
+//! The gRPC API of a node's peer port: its messages, who may call it, and its mutual TLS.
+
+mod identity;
+mod map;
+mod report;
+mod service;
+pub mod tls;
+mod wire;
+
+/// The generated messages and services.
+pub mod proto {
+    tonic::include_proto!("shoal.v1");
+}
+
+pub use identity::{Callee, Identity, Introduction};
+pub use map::{decode_map, encode_map};
+pub use service::{
+    ControlClient, MAX_CONTROL_BYTES, MAX_FRAME_BYTES, PeerClient, control_client, peer_client, serve,
+};
+pub use wire::DecodeError;

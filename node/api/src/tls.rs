@@ -1,0 +1,135 @@
+//! Mutual TLS 1.3 under a cluster's own CA. A certificate says whether its holder is a node or the
+//! operator; which node is for [`crate::Identity`] to say.
+
+mod accept;
+mod connect;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::client::Resumption;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
+use rustls::version::TLS13;
+use rustls::{CipherSuite, ClientConfig, RootCertStore, ServerConfig};
+
+pub use accept::{Connection, incoming};
+pub use connect::{ConnectError, connect};
+
+/// The files of a TLS directory, named as in a Kubernetes TLS Secret.
+pub const CA_FILE: &str = "ca.crt";
+pub const CERTIFICATE_FILE: &str = "tls.crt";
+pub const KEY_FILE: &str = "tls.key";
+
+/// Whose certificate a caller holds. It is among the extensions of every request that is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Node,
+    Operator,
+}
+
+impl Role {
+    /// The name that a certificate for this role carries.
+    pub fn dns_name(self) -> &'static str {
+        match self {
+            Self::Node => "node.shoal.internal",
+            Self::Operator => "operator.shoal.internal",
+        }
+    }
+
+    fn server_name(self) -> ServerName<'static> {
+        ServerName::try_from(self.dns_name()).expect("both names are valid DNS names")
+    }
+
+    fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let parsed = ParsedCertificate::try_from(certificate).ok()?;
+        [Self::Node, Self::Operator]
+            .into_iter()
+            .find(|role| rustls::client::verify_server_name(&parsed, &role.server_name()).is_ok())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CredentialsError {
+    #[error("cannot read {path}: {error}")]
+    Read { path: PathBuf, error: io::Error },
+    #[error("{file} is not valid PEM: {error}")]
+    Pem { file: &'static str, error: pem::Error },
+    #[error("{CA_FILE} is not usable: {0}")]
+    Authority(VerifierBuilderError),
+    #[error("the certificates and the key are not usable together: {0}")]
+    Tls(rustls::Error),
+}
+
+impl From<rustls::Error> for CredentialsError {
+    fn from(error: rustls::Error) -> Self {
+        Self::Tls(error)
+    }
+}
+
+/// The CA to trust, and a certificate to show. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Credentials {
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+}
+
+impl Credentials {
+    pub fn load(directory: &Path) -> Result<Self, CredentialsError> {
+        let read = |file| {
+            let path = directory.join(file);
+            std::fs::read(&path).map_err(|error| CredentialsError::Read { path, error })
+        };
+        Self::from_pem(&read(CA_FILE)?, &read(CERTIFICATE_FILE)?, &read(KEY_FILE)?)
+    }
+
+    pub fn from_pem(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
+        let mut roots = RootCertStore::empty();
+        for root in certificates(CA_FILE, ca)? {
+            roots.add(root)?;
+        }
+        let roots = Arc::new(roots);
+        let chain = certificates(CERTIFICATE_FILE, certificate)?;
+        let key = PrivateKeyDer::from_pem_slice(key)
+            .map_err(|error| CredentialsError::Pem { file: KEY_FILE, error })?;
+
+        let provider = provider();
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+            .build()
+            .map_err(CredentialsError::Authority)?;
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain.clone(), key.clone_key())?;
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(chain, key)?;
+
+        server.alpn_protocols = vec![b"h2".to_vec()];
+        client.alpn_protocols = server.alpn_protocols.clone();
+        // All nodes share one server name, so a ticket would mostly be shown to the wrong one.
+        server.send_tls13_tickets = 0;
+        client.resumption = Resumption::disabled();
+        Ok(Self { client: Arc::new(client), server: Arc::new(server) })
+    }
+}
+
+/// The cryptography behind every TLS connection of a cluster.
+pub fn provider() -> Arc<CryptoProvider> {
+    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but it is what kube and rcgen use")]
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Every replicated byte is encrypted, and AES-128 is the cheapest suite where AES is in hardware.
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
+}
+
+fn certificates(file: &'static str, text: &[u8]) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+    CertificateDer::pem_slice_iter(text)
+        .collect::<Result<Vec<_>, _>>()
+        .and_then(|found| if found.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(found) })
+        .map_err(|error| CredentialsError::Pem { file, error })
+}
