@@ -1,1 +1,4 @@
 //! Runs CacheClusters on Kubernetes or as local processes.
+
+pub mod pki;
+pub mod supervisor;

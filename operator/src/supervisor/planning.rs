@@ -1,0 +1,240 @@
+//! The supervisor's loop: observe, plan, store, push, act.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use shoal_map::{Epoch, NodeId};
+use shoal_planner::{Condition, Event, Link, Observation, Plan, Planner, Reason, Spec, State, Summary};
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::actions::{Actions, Orders};
+use super::ledger::{Ledger, Standing};
+use super::nodes::Nodes;
+use super::{Desired, Platform, Processes, Status, StoreError};
+
+const TICK: Duration = Duration::from_millis(100);
+const SHORTEST_RETRY: Duration = Duration::from_millis(20);
+const LONGEST_RETRY: Duration = Duration::from_secs(1);
+/// The store must fail for this long before the status says so.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// A recovered map skips this many epochs, because a node that is out of reach may hold a later
+/// one, and two different maps must never share an epoch.
+const RECOVERY_LEAP: u64 = 1000;
+
+pub struct Planning<P> {
+    desired: watch::Receiver<Desired>,
+    processes: watch::Receiver<Processes>,
+    nodes: Nodes,
+    ledger: Ledger<P>,
+    actions: Actions,
+    planner: Planner,
+    summary: Summary,
+    /// A state whose storing may or may not have happened, and the events that go with it.
+    unconfirmed: Option<(Arc<State>, Vec<Event>)>,
+}
+
+enum Next {
+    AtOnce,
+    OnChange,
+}
+
+impl<P: Platform> Planning<P> {
+    pub fn new(
+        desired: watch::Receiver<Desired>,
+        processes: watch::Receiver<Processes>,
+        nodes: Nodes,
+        ledger: Ledger<P>,
+        actions: Actions,
+    ) -> Self {
+        let (planner, summary) = Default::default();
+        Self { desired, processes, nodes, ledger, actions, planner, summary, unconfirmed: None }
+    }
+
+    pub async fn run(mut self) {
+        let mut failing_since: Option<Instant> = None;
+        loop {
+            let started = Instant::now();
+            match self.step().await {
+                Ok(Next::AtOnce) => failing_since = None,
+                Ok(Next::OnChange) => {
+                    failing_since = None;
+                    self.wait(started + TICK).await;
+                }
+                Err(error) => {
+                    self.actions.order(None);
+                    let failing_for = failing_since.get_or_insert(started).elapsed();
+                    self.back_off(error, failing_for).await;
+                }
+            }
+        }
+    }
+
+    async fn wait(&mut self, tick: Instant) {
+        tokio::select! {
+            () = tokio::time::sleep_until(tick.into()) => {}
+            () = self.nodes.news() => {}
+            () = self.actions.doubted() => self.ledger.doubt(),
+            Ok(()) = self.desired.changed() => {}
+            Ok(()) = self.processes.changed() => {}
+        }
+    }
+
+    async fn back_off(&mut self, error: StoreError, failing_for: Duration) {
+        if let StoreError::Conflict = error {
+            // Jitter lets one of two supervisors get ahead.
+            return sleep(SHORTEST_RETRY.mul_f32(fastrand::f32())).await;
+        }
+        tracing::warn!(%error, "cannot store the map");
+        if failing_for >= STALLED_AFTER {
+            let message = format!("nodes keep their map, and nothing can fail over or move: {error}");
+            let stalled = Condition { holds: true, reason: Reason::VnodesUnavailable, message };
+            let ready = Condition { holds: false, ..stalled.clone() };
+            self.summary =
+                Summary { ready, stalled, may_disrupt: false, ..std::mem::take(&mut self.summary) };
+            let generation = self.desired.borrow().generation;
+            self.publish_status(generation);
+        }
+        sleep(failing_for.clamp(SHORTEST_RETRY, LONGEST_RETRY)).await;
+    }
+
+    async fn step(&mut self) -> Result<Next, StoreError> {
+        let mut nodes = self.observe();
+        // Found before the store is read: a node that is still ahead of the store after that cannot
+        // be explained by another supervisor, which stores before it pushes.
+        let furthest = furthest(&nodes);
+        let is_ahead = |ledger: &Ledger<P>| furthest.filter(|(epoch, _)| *epoch > ledger.epoch());
+        if self.ledger.standing() != Standing::Current || is_ahead(&self.ledger).is_some() {
+            self.reload().await?;
+            nodes = self.observe();
+        }
+        let Desired { spec, generation } = self.desired.borrow_and_update().clone();
+        let ahead = is_ahead(&self.ledger).map(|(_, node)| node);
+        let lost = ahead.is_some() || self.ledger.standing() == Standing::Lost;
+        let awaited = nodes.iter().any(|node| may_yet_answer(node, &spec));
+        if lost {
+            self.actions.order(None);
+            return if awaited { Ok(Next::OnChange) } else { self.recover(ahead).await };
+        }
+        if furthest_epoch(&nodes) > self.ledger.epoch() {
+            return Ok(Next::AtOnce);
+        }
+        if self.ledger.epoch() == Epoch::default() && awaited {
+            // The processes that run already may have a map, and more of them than the spec asks for.
+            let running = nodes.iter().map(|node| node.id.index() + 1).max().unwrap_or_default();
+            self.order(running.max(spec.nodes), None);
+            return Ok(Next::OnChange);
+        }
+        self.nodes.push(&self.ledger.state().map);
+        let plan = self.plan(spec, nodes).await;
+        self.carry_out(plan, generation).await
+    }
+
+    fn observe(&mut self) -> Vec<Observation> {
+        self.nodes.observe(&self.processes.borrow_and_update(), &self.ledger.state().map)
+    }
+
+    async fn reload(&mut self) -> anyhow::Result<()> {
+        let before = self.ledger.state().clone();
+        self.ledger.reload().await?;
+        match self.unconfirmed.take() {
+            Some((state, events)) if state == *self.ledger.state() => self.actions.publish_events(events),
+            // Its caches and timers are about a history that someone else has continued.
+            _ if before != *self.ledger.state() => self.planner = Planner::default(),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Stores the newest map that is left: the one of the node that is `ahead`, or else our own copy.
+    async fn recover(&mut self, ahead: Option<NodeId>) -> Result<Next, StoreError> {
+        let mut state = State::clone(self.ledger.state());
+        if let Some(node) = ahead {
+            state = State { map: self.nodes.fetch_map(node).await?, ..State::default() };
+            self.planner = Planner::default();
+        }
+        let message =
+            format!("the stored map was missing or out of date, and epoch {} was put back", state.map.epoch);
+        state.map.epoch.0 += RECOVERY_LEAP;
+        self.store(state, vec![Event { reason: Reason::MapRebuilt, message }]).await?;
+        Ok(Next::AtOnce)
+    }
+
+    /// Off the runtime's threads, which carry the heartbeats of every cluster.
+    async fn plan(&mut self, spec: Spec, nodes: Vec<Observation>) -> Plan {
+        let (mut planner, state) = (std::mem::take(&mut self.planner), self.ledger.state().clone());
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let planned =
+            tokio::task::spawn_blocking(move || (planner.plan(&spec, &state, &nodes, now), planner));
+        match planned.await.map_err(|error| error.try_into_panic()) {
+            Ok((plan, planner)) => {
+                self.planner = planner;
+                plan
+            }
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and is about to drop this task.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+
+    async fn carry_out(&mut self, plan: Plan, generation: i64) -> Result<Next, StoreError> {
+        let next = match plan.state {
+            Some(state) => {
+                self.actions.amend(plan.processes, plan.restart);
+                self.store(state, plan.events).await?;
+                Next::AtOnce
+            }
+            None => {
+                self.actions.publish_events(plan.events);
+                Next::OnChange
+            }
+        };
+        self.order(plan.processes, plan.restart);
+        self.summary = plan.summary;
+        self.publish_status(generation);
+        Ok(next)
+    }
+
+    async fn store(&mut self, state: State, events: Vec<Event>) -> Result<(), StoreError> {
+        let state = Arc::new(state);
+        match self.ledger.store(state.clone()).await {
+            Ok(()) => {
+                self.nodes.push(&state.map);
+                self.actions.publish_events(events);
+                Ok(())
+            }
+            Err(StoreError::Conflict) => Err(StoreError::Conflict),
+            Err(error) => {
+                self.unconfirmed = Some((state, events));
+                Err(error)
+            }
+        }
+    }
+
+    fn order(&self, processes: usize, restart: Option<NodeId>) {
+        self.actions.order(Some(Orders { processes, restart, version: self.ledger.version().cloned() }));
+    }
+
+    fn publish_status(&self, generation: i64) {
+        self.actions.publish_status(Status {
+            generation,
+            epoch: self.ledger.epoch(),
+            summary: self.summary.clone(),
+        });
+    }
+}
+
+/// The latest epoch that a node which can be asked for its map has reported.
+fn furthest(nodes: &[Observation]) -> Option<(Epoch, NodeId)> {
+    let open = nodes.iter().filter(|node| node.link == Link::Open);
+    open.filter_map(|node| Some((node.report.as_ref()?.epoch, node.id))).max()
+}
+
+fn furthest_epoch(nodes: &[Observation]) -> Epoch {
+    furthest(nodes).unwrap_or_default().0
+}
+
+fn may_yet_answer(node: &Observation, spec: &Spec) -> bool {
+    let has_address = node.process.as_ref().is_none_or(|process| !process.peer_address.is_empty());
+    has_address && node.link == Link::Unreachable && node.silence < spec.settings.failure_timeout
+}
