@@ -2,3 +2,7 @@
 
 pub mod pki;
 pub mod supervisor;
+pub mod kubernetes;
+pub mod local;
+pub mod spec;
+pub mod status;

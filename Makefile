@@ -1,0 +1,100 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.DEFAULT_GOAL := help
+.PHONY: help run test lint generate image up down e2e bench build kind-cluster
+
+# PREBUILT=1 packs the programs that cargo builds here, which needs Linux with a C library no newer
+# than the base image's. Without it they are compiled inside Docker.
+PREBUILT ?=
+# The cargo profile of the programs in the image: release or dev.
+PROFILE ?= release
+IMAGE ?= shoal:dev
+RUST_IMAGE ?= rust:1-bookworm
+BASE_IMAGE ?= debian:bookworm-slim
+KIND_CLUSTER ?= shoal
+KIND_CONFIG ?= manifests/kind/cluster.yaml
+KIND_NODE_IMAGE ?=
+# KEEP=1 leaves the cluster of `make e2e` running. TESTS picks tests by a part of their names.
+KEEP ?=
+TESTS ?=
+# For the benchmark: see `make bench ARGS=--help`.
+ARGS ?=
+
+target := $(abspath $(or $(CARGO_TARGET_DIR),target))
+programs := $(target)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
+crd := manifests/crd.yaml
+kubectl := kubectl --context kind-$(KIND_CLUSTER)
+docker_build := DOCKER_BUILDKIT=1 docker build --file Dockerfile --tag $(IMAGE) \
+	--build-arg RUST_IMAGE=$(RUST_IMAGE) --build-arg BASE_IMAGE=$(BASE_IMAGE)
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+# Always the whole workspace: a single package would unify features differently and build them again.
+build:
+	cargo build --workspace --bins
+
+run: ## Run the example cluster as local processes, from port 6379
+	cargo build --profile $(PROFILE) --bin shoal-node --bin shoal-operator
+	"$(programs)/shoal-operator" dev manifests/examples/demo.yaml
+
+test: build ## Run the tests that need no Kubernetes
+	cargo test --workspace
+
+lint: build ## Check formatting, clippy, and that generated files are current
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets -- --deny warnings
+	cargo clippy --workspace --test kind -- --deny warnings
+	"$(target)/debug/shoal-operator" crd | diff --unified $(crd) - || \
+		{ echo "$(crd) is out of date: run make generate" >&2; exit 1; }
+
+generate: build ## Write the CRD from the Rust types
+	"$(target)/debug/shoal-operator" crd >$(crd)
+
+image: ## Build the container image (PREBUILT=1 packs what cargo builds here)
+ifeq ($(PREBUILT),1)
+	cargo build --workspace --profile $(PROFILE) --bin shoal-node --bin shoal-operator
+	mkdir -p "$(target)/image"
+	install -s "$(programs)/shoal-node" "$(programs)/shoal-operator" "$(target)/image"
+	$(docker_build) --build-arg PROGRAMS=prebuilt "$(target)/image"
+else
+	$(docker_build) --build-arg PROFILE=$(PROFILE) .
+endif
+
+kind-cluster:
+	kind get clusters | grep -Fx $(KIND_CLUSTER) >/dev/null || \
+		kind create cluster --name $(KIND_CLUSTER) --config $(KIND_CONFIG) $(KIND_NODE_IMAGE:%=--image %)
+	kind export kubeconfig --name $(KIND_CLUSTER)
+
+# The image's id goes into the operator's pod template, so that a new build replaces the operator.
+up: image kind-cluster ## Start a kind cluster with the operator and the example
+	kind load docker-image --name $(KIND_CLUSTER) $(IMAGE)
+	$(kubectl) kustomize manifests | sed 's|shoal:dev$$|$(IMAGE)|' | $(kubectl) apply --server-side --force-conflicts --filename -
+	$(kubectl) --namespace shoal-system patch deployment/shoal-operator --patch \
+		"spec: {template: {metadata: {annotations: {shoalcache.io/image-id: '$$(docker image inspect --format '{{.Id}}' $(IMAGE))'}}}}"
+	$(kubectl) --namespace shoal-system rollout status deployment/shoal-operator --timeout 5m
+	$(kubectl) --namespace default apply --filename manifests/examples/demo.yaml
+	$(kubectl) --namespace default wait cachecluster/demo --for condition=Ready --timeout 5m
+	@printf '%s\n' '' 'The cluster "demo" is ready. Pods reach it with the url in the Secret demo-app. From here:' '' \
+		'  kubectl get cc' \
+		'  kubectl port-forward service/demo 6379 &' \
+		'  export REDISCLI_AUTH=$$(kubectl get secret demo-app -o jsonpath={.data.password} | base64 -d)' \
+		'  redis-cli set greeting hello' ''
+
+down: ## Delete the kind cluster
+	kind delete cluster --name $(KIND_CLUSTER)
+
+# The tests freeze and drain hosts, so they get a cluster and a kubeconfig of their own.
+e2e: export KUBECONFIG := $(target)/e2e.kubeconfig
+e2e: export SHOAL_KIND_CLUSTER := $(KIND_CLUSTER)-e2e
+e2e: export SHOAL_IMAGE := $(IMAGE)
+e2e: ## Run the tests on a kind cluster that is made for them
+	cargo test --workspace --test kind --no-run
+	$(if $(KEEP),,trap 'kind delete cluster --name $(SHOAL_KIND_CLUSTER)' EXIT;) \
+	$(MAKE) up KIND_CLUSTER=$(SHOAL_KIND_CLUSTER) KIND_CONFIG=e2e/tests/kind/cluster.yaml; \
+	kubectl --context kind-$(SHOAL_KIND_CLUSTER) --namespace default delete cachecluster/demo; \
+	cargo test --workspace --test kind -- --test-threads 3 $(TESTS)
+
+bench: ## Measure against the Valkey and memcached on PATH
+	cargo build --release --workspace --bins --example traces
+	"$(target)/release/shoal-bench" $(ARGS)

@@ -1,0 +1,41 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: shoal-operator, namespace: shoal-system}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: shoal-operator}
+rules:
+  - {apiGroups: [shoalcache.io], resources: [cacheclusters], verbs: [list, watch]}
+  - {apiGroups: [shoalcache.io], resources: [cacheclusters/status], verbs: [patch]}
+  # The children. The garbage collector deletes them, so the operator need not.
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [""], resources: [services, secrets], verbs: [get, list, watch, create, patch]}
+  # The stored map.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
+  # A rollout deletes one pod at a time.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  # For the zone of a pod's host.
+  - {apiGroups: [""], resources: [nodes], verbs: [get]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: shoal-operator}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shoal-operator}
+subjects: [{kind: ServiceAccount, name: shoal-operator, namespace: shoal-system}]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: shoal-operator, namespace: shoal-system}
+rules:
+  # RBAC cannot limit `create` by name.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [shoal-operator], verbs: [get, update]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: shoal-operator, namespace: shoal-system}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: shoal-operator}
+subjects: [{kind: ServiceAccount, name: shoal-operator, namespace: shoal-system}]

@@ -1,0 +1,124 @@
+//! The reconcile loop of one cluster: keeps its objects as its spec and its supervisor want them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::Service;
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::apply::{Child, Failure};
+use super::cluster::{Cluster, Wanted, update};
+use super::objects;
+use super::secrets::{AppSecret, Certificates};
+use crate::status::Obstacle;
+
+/// Bounds the rate of passes, whatever keeps changing the children.
+const SPACING: Duration = Duration::from_millis(100);
+const SHORTEST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
+
+/// How the latest pass went.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Applied {
+    pub generation: i64,
+    pub obstacle: Option<Obstacle>,
+}
+
+pub async fn reconcile(cluster: &Arc<Cluster>, mut changes: watch::Receiver<()>) {
+    let mut children = Children::new(cluster);
+    let mut wishes = cluster.wanted.subscribe();
+    let mut retry = SHORTEST_RETRY;
+    loop {
+        changes.mark_unchanged();
+        let wanted = wishes.borrow_and_update().clone();
+        let failures = children.apply(&wanted).await;
+        record(cluster, wanted.generation, &failures).await;
+        sleep(SPACING).await;
+
+        let changed = async {
+            tokio::select! {
+                Ok(()) = changes.changed() => {}
+                _ = wishes.changed() => {}
+            }
+        };
+        if failures.is_empty() {
+            retry = SHORTEST_RETRY;
+            changed.await;
+        } else if timeout(retry, changed).await.is_err() {
+            retry = LONGEST_RETRY.min(retry * 2);
+        }
+    }
+}
+
+async fn record(cluster: &Cluster, generation: i64, failures: &[Failure]) {
+    let obstacle = failures.iter().find_map(|failure| match failure {
+        Failure::Obstacle(obstacle) => Some(obstacle.clone()),
+        Failure::Stale => None,
+    });
+    if obstacle.is_none() && !failures.is_empty() {
+        return;
+    }
+    let is_new = cluster.applied.borrow().obstacle != obstacle;
+    update(&cluster.applied, |applied| *applied = Applied { generation, obstacle: obstacle.clone() });
+    if let Some(obstacle) = obstacle.filter(|_| is_new) {
+        cluster.warn(obstacle.reason, &obstacle.message).await;
+    }
+}
+
+struct Children {
+    cluster: Arc<Cluster>,
+    certificates: Certificates,
+    app_secret: AppSecret,
+    client_service: Child<Service>,
+    nodes_service: Child<Service>,
+    budget: Child<PodDisruptionBudget>,
+    stateful_set: Child<StatefulSet>,
+}
+
+impl Children {
+    fn new(cluster: &Arc<Cluster>) -> Self {
+        let (caches, owner) = (&cluster.context.caches, &cluster.owner);
+        Self {
+            cluster: cluster.clone(),
+            certificates: Certificates::new(cluster),
+            app_secret: AppSecret::new(cluster),
+            client_service: Child::new(cluster, &caches.services, owner.name.clone()),
+            nodes_service: Child::new(cluster, &caches.services, owner.nodes_service()),
+            budget: Child::new(cluster, &caches.budgets, owner.name.clone()),
+            stateful_set: Child::new(cluster, &caches.stateful_sets, owner.name.clone()),
+        }
+    }
+
+    /// One child that fails keeps no other from being applied.
+    async fn apply(&mut self, wanted: &Wanted) -> Vec<Failure> {
+        let owner = &self.cluster.owner;
+        let budget = async {
+            let Some((evictions, replicas)) = wanted.evictions.zip(wanted.replicas) else { return Ok(()) };
+            self.budget.apply(objects::disruption_budget(owner, evictions, replicas)).await
+        };
+        let nodes = async {
+            let secrets = tokio::join!(self.certificates.apply(), self.app_secret.apply());
+            let secrets = secrets.0.and(secrets.1);
+            let found = self.stateful_set.read().await?;
+            // Pods would wait for a missing Secret, or mount someone else's.
+            if let (Some(revision), Some(replicas)) = (&wanted.revision, wanted.replicas)
+                && (found.is_some() || secrets.is_ok())
+            {
+                self.stateful_set
+                    .write(found.as_deref(), objects::stateful_set(owner, revision, replicas))
+                    .await?;
+            }
+            secrets
+        };
+        let results = tokio::join!(
+            nodes,
+            budget,
+            self.client_service.apply(objects::client_service(owner)),
+            self.nodes_service.apply(objects::nodes_service(owner)),
+        );
+        <[_; 4]>::from(results).into_iter().filter_map(Result::err).collect()
+    }
+}

@@ -1,0 +1,71 @@
+//! Keeps one task running for each CacheCluster, and wakes it when something of its changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use kube::{Client, Resource as _};
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinSet;
+use tracing::Instrument as _;
+
+use super::caches::{Caches, Change};
+use super::cluster::{self, Context};
+use super::lease::Lease;
+use super::objects::Owner;
+
+/// Dropping it stops the task.
+struct Worker {
+    changes: watch::Sender<()>,
+    _task: JoinSet<()>,
+}
+
+/// Runs until it is dropped.
+pub async fn run(client: Client, lease: Lease, default_image: String) {
+    let workers = Arc::new(Mutex::new(BTreeMap::<Owner, Worker>::new()));
+    let changed = Arc::new(Notify::new());
+    let announce = {
+        let (workers, changed) = (Arc::downgrade(&workers), changed.clone());
+        move |change| {
+            if let Some(workers) = workers.upgrade() {
+                wake(&workers.lock().expect("a panic ends the process"), &change);
+            }
+            changed.notify_one();
+        }
+    };
+    let mut watches = JoinSet::new();
+    let caches = Caches::fill(&client, &mut watches, announce).await;
+    let context = Arc::new(Context { client, lease, caches, default_image });
+    loop {
+        match_clusters(&mut workers.lock().expect("a panic ends the process"), &context);
+        changed.notified().await;
+    }
+}
+
+fn wake(workers: &BTreeMap<Owner, Worker>, change: &Change) {
+    for (owner, worker) in workers {
+        let concerned = match change {
+            Change::Of(namespace, name) => owner.namespace == *namespace && owner.name == *name,
+            Change::All => true,
+        };
+        if concerned {
+            worker.changes.send_replace(());
+        }
+    }
+}
+
+fn match_clusters(workers: &mut BTreeMap<Owner, Worker>, context: &Arc<Context>) {
+    // The children of a cluster that is being deleted must not be put back.
+    let clusters =
+        context.caches.clusters.state_filter(|cluster| cluster.meta().deletion_timestamp.is_none());
+    let owners: BTreeSet<_> = clusters.iter().filter_map(|cluster| Owner::of(cluster.meta())).collect();
+    workers.retain(|owner, _| owners.contains(owner));
+    for owner in owners {
+        workers.entry(owner).or_insert_with_key(|owner| {
+            let span = tracing::info_span!("cluster", namespace = owner.namespace, name = owner.name);
+            let (changes, receiver) = watch::channel(());
+            let mut task = JoinSet::new();
+            task.spawn(cluster::run(context.clone(), owner.clone(), receiver).instrument(span));
+            Worker { changes, _task: task }
+        });
+    }
+}

@@ -1,0 +1,122 @@
+//! Writes one cluster's status, whenever it differs from what the API server has.
+
+use std::time::Duration;
+
+use kube::Resource as _;
+use kube::api::{Patch, PatchParams};
+use shoal_crds::CacheClusterStatus;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::caches::Guarded;
+use super::children::Applied;
+use super::cluster::Cluster;
+use super::{OPERATOR, call, cause};
+use crate::status::{Obstacle, describe, keep_transition_times, stall};
+use crate::supervisor::Status;
+
+/// A move changes its progress and the epoch with every batch.
+const SPACING: Duration = Duration::from_millis(500);
+
+pub async fn report(cluster: &Cluster, mut changes: watch::Receiver<()>) {
+    let (mut supervised, mut applied, mut unfed) =
+        (cluster.supervised.subscribe(), cluster.applied.subscribe(), cluster.unfed.subscribe());
+    let mut written = CacheClusterStatus::default();
+    loop {
+        changes.mark_unchanged();
+        let sources = Sources {
+            supervised: supervised.borrow_and_update().clone(),
+            applied: applied.borrow_and_update().clone(),
+            unfed: unfed.borrow_and_update().clone(),
+        };
+        if let Some(status) = next(cluster, &sources, &written) {
+            match write(cluster, &status).await {
+                Ok(()) => written = status,
+                Err(error) => {
+                    tracing::warn!(error = cause(&error), "cannot write the status");
+                    changes.mark_changed();
+                }
+            }
+            sleep(SPACING).await;
+        }
+        tokio::select! {
+            Ok(()) = changes.changed() => {}
+            _ = supervised.changed() => {}
+            _ = applied.changed() => {}
+            _ = unfed.changed() => {}
+        }
+    }
+}
+
+struct Sources {
+    supervised: Option<Status>,
+    applied: Applied,
+    unfed: Option<Obstacle>,
+}
+
+fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> Option<CacheClusterStatus> {
+    let (caches, owner) = (&cluster.context.caches, &cluster.owner);
+    let object = caches.cluster(owner)?;
+    let previous = object.0.as_ref().ok().and_then(|object| object.status.as_ref()).unwrap_or(written);
+    let mut status = compose(sources, object.meta().generation?, caches.pods(owner).len(), previous)?;
+    status.selector = owner.selector();
+    keep_transition_times(&mut status, previous);
+    (status != *previous).then_some(status)
+}
+
+/// `None` until both the supervisor and the children have caught up with `generation`. The status
+/// then keeps its older `observedGeneration`, which tells readers not to trust it.
+fn compose(
+    sources: &Sources,
+    generation: i64,
+    pods: usize,
+    previous: &CacheClusterStatus,
+) -> Option<CacheClusterStatus> {
+    let mut status =
+        sources.supervised.as_ref().map_or_else(|| previous.clone(), |status| describe(status, pods));
+    if let Some(obstacle) = sources.unfed.as_ref().or(sources.applied.obstacle.as_ref()) {
+        stall(&mut status, generation, obstacle);
+        return Some(status);
+    }
+    let caught_up =
+        sources.supervised.as_ref()?.generation == generation && sources.applied.generation == generation;
+    caught_up.then_some(status)
+}
+
+async fn write(cluster: &Cluster, status: &CacheClusterStatus) -> kube::Result<()> {
+    let owner = &cluster.owner;
+    let object = serde_json::json!({
+        "apiVersion": Guarded::api_version(&()),
+        "kind": Guarded::kind(&()),
+        "metadata": {"uid": owner.uid},
+        "status": status,
+    });
+    let params = PatchParams::apply(OPERATOR).force();
+    call(cluster.api::<Guarded>().patch_status(&owner.name, &params, &Patch::Apply(object))).await.map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ready_at(supervised: i64, applied: i64, obstacle: Option<Obstacle>) -> Option<(i64, String)> {
+        let mut status = Status { generation: supervised, ..Status::default() };
+        status.summary.ready.holds = true;
+        let sources = Sources {
+            supervised: Some(status),
+            applied: Applied { generation: applied, obstacle },
+            unfed: None,
+        };
+        let status = compose(&sources, 2, 3, &CacheClusterStatus::default())?;
+        Some((status.observed_generation, status.conditions[0].status.clone()))
+    }
+
+    #[test]
+    fn a_generation_is_ready_only_once_it_has_been_both_planned_and_applied() {
+        assert_eq!(ready_at(1, 2, None), None);
+        assert_eq!(ready_at(2, 1, None), None);
+        assert_eq!(ready_at(2, 2, None), Some((2, "True".into())));
+        let obstacle = Obstacle { reason: "ApplyFailed", message: String::new() };
+        assert_eq!(ready_at(2, 2, Some(obstacle)), Some((2, "False".into())));
+    }
+}
