@@ -1,1 +1,0 @@
-//! Benchmarks beside Valkey and memcached.

@@ -1,0 +1,72 @@
+//! The things that are measured.
+
+mod failover;
+mod latency;
+mod memory;
+mod planning;
+mod throughput;
+
+use std::fmt;
+
+use anyhow::Context;
+use clap::ValueEnum;
+
+use crate::report::Outcome;
+use crate::rig::Rig;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Section {
+    /// GET and SET per CPU second of one node
+    Throughput,
+    /// SET with three copies, per CPU second of all nodes
+    Replication,
+    /// The plain port of a three-node cluster
+    Forwarding,
+    /// Two threads against one
+    Threads,
+    /// Ten million keys against one million
+    Scale,
+    /// Tail latency at half of peak load: steady, evicting, expiring and growing
+    Latency,
+    /// Resident bytes per key
+    Memory,
+    /// Resident memory while value sizes shift
+    Churn,
+    /// Eviction's misses on the traces in --traces
+    Traces,
+    /// Gaps in writes and lost keys when a node dies, freezes, restarts or is added
+    Failover,
+    /// The planner's time with 100 nodes
+    Planning,
+}
+
+impl Section {
+    pub fn measure(self, rig: &Rig) -> anyhow::Result<Outcome> {
+        match self {
+            Self::Throughput => throughput::one_node(rig),
+            Self::Replication => throughput::replication(rig),
+            Self::Forwarding => throughput::forwarding(rig),
+            Self::Threads => throughput::threads(rig),
+            Self::Scale => throughput::scale(rig),
+            Self::Latency => latency::measure(rig),
+            Self::Memory => memory::per_key(rig),
+            Self::Churn => memory::churn(rig),
+            Self::Traces => traces(rig),
+            Self::Failover => failover::measure(rig),
+            Self::Planning => planning::measure(rig),
+        }
+    }
+}
+
+impl fmt::Display for Section {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+fn traces(rig: &Rig) -> anyhow::Result<Outcome> {
+    let folder = rig.traces.as_ref().context("name a folder of traces with --traces")?;
+    let mut command = rig.on_server_cores(rig.core_count(), rig.programs.join("examples/traces"));
+    let output = crate::process::output(command.arg(folder))?;
+    Ok(Outcome { markdown: output.trim().to_owned(), chart: None })
+}
