@@ -16,8 +16,6 @@ use super::{Platform, Status, Version, spawn};
 const RETRY: Duration = Duration::from_secs(1);
 /// A move changes its progress with every batch.
 const STATUS_SPACING: Duration = Duration::from_millis(200);
-/// How often the record is read to see that nobody has changed or deleted it.
-const AUDIT_INTERVAL: Duration = Duration::from_secs(5);
 const CONFIRM_RETRY: Duration = Duration::from_millis(50);
 const QUEUED_EVENTS: usize = 512;
 const EVENT_ATTEMPTS: usize = 5;
@@ -123,7 +121,7 @@ impl<P: Platform> Executor<P> {
 
     async fn audit(self) {
         loop {
-            sleep(AUDIT_INTERVAL).await;
+            sleep(P::AUDIT_INTERVAL).await;
             self.confirmed().await;
         }
     }

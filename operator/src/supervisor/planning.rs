@@ -99,6 +99,8 @@ impl<P: Platform> Planning<P> {
     }
 
     async fn step(&mut self) -> Result<Next, StoreError> {
+        // Before the processes, which a platform marks as outdated before it announces a generation.
+        let Desired { spec, generation } = self.desired.borrow_and_update().clone();
         let mut nodes = self.observe();
         // Found before the store is read: a node that is still ahead of the store after that cannot
         // be explained by another supervisor, which stores before it pushes.
@@ -108,7 +110,6 @@ impl<P: Platform> Planning<P> {
             self.reload().await?;
             nodes = self.observe();
         }
-        let Desired { spec, generation } = self.desired.borrow_and_update().clone();
         let ahead = is_ahead(&self.ledger).map(|(_, node)| node);
         let lost = ahead.is_some() || self.ledger.standing() == Standing::Lost;
         let awaited = nodes.iter().any(|node| may_yet_answer(node, &spec));

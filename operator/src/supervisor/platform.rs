@@ -8,6 +8,9 @@ use shoal_planner::{Event, Summary};
 /// Calls run concurrently, are cancelled when they take too long, and are tried again when they
 /// fail, so each must be safe to repeat. Only `load` and `store` can delay a failover.
 pub trait Platform: Send + Sync + 'static {
+    /// How often an idle supervisor reads the record, to put it back if it was deleted.
+    const AUDIT_INTERVAL: Duration = Duration::from_secs(5);
+
     /// Reads the stored record itself, never a cache of it.
     fn load(&self) -> impl Future<Output = anyhow::Result<Option<(Record, Version)>>> + Send;
 

@@ -1,6 +1,7 @@
 //! A platform in memory, with faults to switch on.
 
 use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
 
 use anyhow::anyhow;
 use shoal_map::{Map, NodeId};
@@ -44,6 +45,8 @@ impl Memory {
 }
 
 impl Platform for Memory {
+    const AUDIT_INTERVAL: Duration = Duration::from_millis(200);
+
     async fn load(&self) -> anyhow::Result<Option<(Record, Version)>> {
         tokio::task::yield_now().await;
         Ok(self.contents().stored.clone())
