@@ -23,8 +23,7 @@ struct Object {
 /// The file must hold exactly one CacheCluster. Objects of other kinds are passed over.
 pub fn read_manifest(bytes: &[u8]) -> Result<(CacheCluster, Resolved), ManifestError> {
     let text = encoding::decode(bytes);
-    let documents = yaml::read(&text)
-        .map_err(|error| ManifestError { line: error.line, problem: format!("not valid YAML: {error}") })?;
+    let documents = yaml::read(&text).map_err(|error| syntax_error(&text, error))?;
     let mut found = None;
     for Object { document, prefix, value } in documents.into_iter().enumerate().flat_map(objects) {
         let locate = |invalid: Invalid| {
@@ -49,6 +48,23 @@ pub fn read_manifest(bytes: &[u8]) -> Result<(CacheCluster, Resolved), ManifestE
             CacheCluster::api_version(&())
         ),
     })
+}
+
+/// Adds the causes that cannot be seen in an editor.
+fn syntax_error(text: &str, error: yaml::SyntaxError) -> ManifestError {
+    let indented_by_tab = |line: &str| line.trim_start_matches(' ').starts_with('\t');
+    let hint = text.lines().zip(1..=error.line.unwrap_or_default()).find_map(|(line, number)| {
+        let content = line.split('#').next().filter(|content| !content.trim().is_empty())?;
+        if content.contains('\u{a0}') {
+            Some(format!("; line {number} has a no-break space: type an ordinary one"))
+        } else {
+            indented_by_tab(content).then(|| format!("; line {number} is indented with a tab: use spaces"))
+        }
+    });
+    ManifestError {
+        line: error.line,
+        problem: format!("not valid YAML: {error}{}", hint.unwrap_or_default()),
+    }
 }
 
 fn objects((document, mut value): (usize, Value)) -> Vec<Object> {

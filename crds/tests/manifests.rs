@@ -94,6 +94,8 @@ fn a_mistake_is_named_with_its_field_and_line() {
     assert!(refusal(HEAD.replace("v1alpha1", "v1")).starts_with("line 1: apiVersion: must be"));
     assert!(refusal(HEAD.replace("CacheCluster", "Cache")).starts_with("line 2: kind: must be"));
     assert!(refusal(HEAD.replace("name", "namespace")).starts_with("line 3: metadata.name: is missing"));
+    assert!(refusal(HEAD.replace("  ", "\t")).ends_with("line 4 is indented with a tab: use spaces"));
+    assert!(refusal(HEAD.replace("kind: ", "kind:\u{a0}")).contains("line 2 has a no-break space"));
     assert!(refusal("# nothing\n").starts_with("no CacheCluster"));
 }
 

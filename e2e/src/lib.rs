@@ -1,1 +1,13 @@
-//! Tests against real processes and against kind.
+//! What the tests against real processes and against kind share: a client, loads and checks.
+
+mod background;
+mod client;
+mod dataset;
+mod wait;
+mod writer;
+
+pub use background::Background;
+pub use client::{Client, Endpoint, Reply};
+pub use dataset::Dataset;
+pub use wait::{PATIENCE, eventually, eventually_within, throughout};
+pub use writer::{Record, Writer};

@@ -1,0 +1,209 @@
+//! The data directory, which stands in for the API server: identity, certificates, map and status.
+
+use std::fmt;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use shoal_api::tls::{CA_FILE, Credentials};
+use tempfile::TempDir;
+
+use crate::pki::{Authority, Role};
+use crate::supervisor::{Record, StoreError, Version};
+
+const LOCK: &str = "lock";
+const IDENTITY: &str = "cluster";
+const CA_KEY: &str = "ca.key";
+const MAP: &str = "map";
+const STATUS: &str = "status.json";
+const NODE_TLS: &str = "tls";
+const LOGS: &str = "logs";
+
+pub struct Directory {
+    path: PathBuf,
+    cluster_id: String,
+    _lock: File,
+    _temporary: Option<TempDir>,
+}
+
+impl Directory {
+    pub fn open(path: Option<&Path>, cluster_name: &str) -> anyhow::Result<Self> {
+        let (path, temporary) = match path {
+            Some(path) => (path.to_owned(), None),
+            None => {
+                let made = TempDir::with_prefix("shoal-").context("cannot make a temporary directory")?;
+                (made.path().to_owned(), Some(made))
+            }
+        };
+        let unusable = || format!("cannot use {} as the data directory", path.display());
+        fs::create_dir_all(&path).with_context(unusable)?;
+        // Names such as ca.crt are common, and someone else's files must not be overwritten.
+        let is_ours = path.join(IDENTITY).is_file() && path.join(LOCK).exists();
+        let names = [IDENTITY, CA_FILE, CA_KEY, MAP, STATUS, NODE_TLS];
+        if let Some(name) = names.iter().find(|name| !is_ours && path.join(name).exists()) {
+            bail!("{}: it holds a {name} that dev did not make; choose another --data-dir", unusable());
+        }
+        let lock =
+            OpenOptions::new().create(true).append(true).open(path.join(LOCK)).with_context(unusable)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                bail!("{}: another `shoal-operator dev` is using it", unusable())
+            }
+            Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
+        }
+        let mut directory = Self { path, cluster_id: String::new(), _lock: lock, _temporary: temporary };
+        directory.cluster_id = directory.identify(cluster_name)?;
+        directory.remove_status();
+        for part in [directory.node_tls(), directory.logs()] {
+            fs::create_dir_all(&part).with_context(|| format!("cannot make {}", part.display()))?;
+        }
+        Ok(directory)
+    }
+
+    fn identify(&self, cluster_name: &str) -> anyhow::Result<String> {
+        let Some(identity) = self.read_text(IDENTITY)? else {
+            let id = format!("{:032x}", fastrand::u128(..));
+            self.write(IDENTITY, format!("{cluster_name} {id}\n"))?;
+            return Ok(id);
+        };
+        let (name, id) = identity.trim().split_once(' ').unwrap_or_default();
+        ensure!(
+            name == cluster_name,
+            "{self} belongs to cluster {name:?}: empty it, or choose another --data-dir"
+        );
+        Ok(id.to_owned())
+    }
+
+    pub fn cluster_id(&self) -> &str {
+        &self.cluster_id
+    }
+
+    pub fn node_tls(&self) -> PathBuf {
+        self.path.join(NODE_TLS)
+    }
+
+    pub fn logs(&self) -> PathBuf {
+        self.path.join(LOGS)
+    }
+
+    /// Writes the nodes' certificate and returns the operator's, under the CA of any earlier run.
+    pub fn issue_certificates(&self) -> anyhow::Result<Credentials> {
+        let authority = match self.read_text(CA_FILE)?.zip(self.read_text(CA_KEY)?) {
+            Some((certificate, key)) => Authority::from_pem(&certificate, &key)
+                .with_context(|| format!("delete {CA_FILE} and {CA_KEY} from {self} to get a new CA"))?,
+            None => Authority::generate()?,
+        };
+        self.write(CA_KEY, authority.key_pem())?;
+        self.write(CA_FILE, authority.certificate_pem())?;
+        for (name, contents) in authority.issue(Role::Node)?.files() {
+            self.write(&format!("{NODE_TLS}/{name}"), contents)?;
+        }
+        Ok(authority.issue(Role::Operator)?.credentials()?)
+    }
+
+    /// The file holds the planner's notes on one line, and then the map.
+    pub fn load(&self) -> anyhow::Result<Option<(Record, Version)>> {
+        Ok(self.read(MAP)?.map(|bytes| {
+            let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
+            let memo = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
+            (Record { memo, map: parts.next().unwrap_or_default().to_vec() }, version_of(&bytes))
+        }))
+    }
+
+    /// The lock keeps other processes out, so nothing comes between the comparison and the write.
+    pub fn store(&mut self, record: &Record, expected: Option<&Version>) -> Result<Version, StoreError> {
+        if self.read(MAP)?.as_deref().map(version_of).as_ref() != expected {
+            return Err(StoreError::Conflict);
+        }
+        let bytes = [record.memo.as_bytes(), b"\n", &record.map].concat();
+        self.write(MAP, &bytes)?;
+        Ok(version_of(&bytes))
+    }
+
+    pub fn write_status(&self, status: &serde_json::Value) -> anyhow::Result<()> {
+        self.write(STATUS, format!("{status:#}\n"))
+    }
+
+    /// A status that is left behind would say that a stopped cluster is ready.
+    pub fn remove_status(&self) {
+        let _ = fs::remove_file(self.path.join(STATUS));
+    }
+
+    fn read(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
+        match fs::read(self.path.join(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some).with_context(|| format!("cannot read {name} in {self}")),
+        }
+    }
+
+    fn read_text(&self, name: &str) -> anyhow::Result<Option<String>> {
+        Ok(self.read(name)?.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
+    }
+
+    /// Readers see the old file or the new one, never a part. There is no fsync, because a crash
+    /// of the machine ends every node that the files describe.
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> anyhow::Result<()> {
+        let draft = self.path.join(format!("{name}.new"));
+        let mode = if name.ends_with(".key") { 0o600 } else { 0o644 };
+        (OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft))
+            .and_then(|mut file| file.write_all(contents.as_ref()))
+            .and_then(|()| fs::rename(&draft, self.path.join(name)))
+            .with_context(|| format!("cannot write {name} in {self}"))
+    }
+}
+
+impl fmt::Display for Directory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.display().fmt(f)
+    }
+}
+
+fn version_of(bytes: &[u8]) -> Version {
+    let mut hasher = DefaultHasher::new();
+    bytes.hash(&mut hasher);
+    Version(hasher.finish().to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path, name: &str) -> String {
+        Directory::open(Some(path), name).err().expect("a refusal").to_string()
+    }
+
+    #[test]
+    fn the_map_is_stored_by_compare_and_swap() {
+        let mut directory = Directory::open(None, "demo").unwrap();
+        let first = Record { map: vec![1, b'\n', 2], memo: "{}".into() };
+        let second = Record { map: vec![3], ..first.clone() };
+        let version = directory.store(&first, None).unwrap();
+        assert!(matches!(directory.store(&second, None), Err(StoreError::Conflict)));
+        assert_eq!(directory.load().unwrap(), Some((first.clone(), version.clone())));
+        directory.store(&second, Some(&version)).unwrap();
+        assert!(matches!(directory.store(&first, Some(&version)), Err(StoreError::Conflict)));
+    }
+
+    #[test]
+    fn a_directory_serves_one_cluster_and_one_process_at_a_time() {
+        let place = TempDir::new().unwrap();
+        let first = Directory::open(Some(place.path()), "demo").unwrap();
+        assert!(refusal(place.path(), "demo").contains("is using it"));
+        let id = first.cluster_id().to_owned();
+        drop(first);
+        assert!(refusal(place.path(), "other").contains("belongs to cluster \"demo\""));
+        assert_eq!(Directory::open(Some(place.path()), "demo").unwrap().cluster_id(), id);
+    }
+
+    #[test]
+    fn files_of_others_are_left_alone() {
+        let place = TempDir::new().unwrap();
+        fs::write(place.path().join(CA_FILE), "mine").unwrap();
+        assert!(refusal(place.path(), "demo").contains("ca.crt that dev did not make"));
+        assert_eq!(fs::read_dir(place.path()).unwrap().count(), 1);
+    }
+}
