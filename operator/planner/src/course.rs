@@ -1,0 +1,140 @@
+//! Where each vnode is headed just now: the target, bent around pauses and nodes that are stopping.
+
+use shoal_map::{Assignment, Lead, NodeId, NodeSet};
+
+use crate::draft::Draft;
+use crate::health::Health;
+use crate::placement::Placement;
+use crate::state::first;
+use crate::target::{Hold, Target};
+use crate::{Spec, layout, rollout};
+
+/// Neighbouring vnodes make the same choice among equals, in runs of this length.
+const RUN: usize = 16;
+
+/// All that the next step of a vnode depends on, apart from its own place and reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Conditions {
+    pub health: Health,
+    /// Dead for longer than `replace_after`.
+    pub overdue: NodeSet,
+    /// Alive, and about to stop.
+    pub draining: NodeSet,
+    /// Members that are neither down nor draining.
+    pub fit: NodeSet,
+    /// Who may take the copies of a draining node, where a vnode cannot do with one fewer.
+    pub stand_ins: Option<NodeSet>,
+    /// No new copies are made for the target's sake.
+    pub frozen: bool,
+    pub strong: bool,
+    /// A node that the layout counts on is down.
+    pub bereft: bool,
+    /// Of each vnode in the target.
+    pub copies: usize,
+    pub write_quorum: u8,
+    /// `write_quorum`, or fewer if the layout has fewer copies.
+    pub layout_quorum: u8,
+}
+
+impl Conditions {
+    pub fn new(spec: &Spec, draft: &Draft, health: Health, stopping: NodeSet, target: &Target) -> Self {
+        let (memo, layout) = (&draft.memo, &draft.memo.layout);
+        let draining = (stopping | memo.rolling()) - health.down;
+        let fit = draft.member_ids() - health.down - draining;
+        let helpers = if memo.rolling.is_some() { memo.spare() } else { layout.placed_on() };
+        Self {
+            health,
+            overdue: layout::overdue(spec, draft),
+            draining,
+            fit,
+            stand_ins: rollout::needs_stand_in(draft).then_some(helpers & fit & health.heard),
+            frozen: spec.paused || target.hold != Hold::Free,
+            strong: draft.is_strong(),
+            bereft: !(health.down & first(layout.nodes)).is_empty(),
+            copies: target.domains.copies,
+            write_quorum: layout.write_quorum.max(1),
+            layout_quorum: layout.quorum(),
+        }
+    }
+
+    /// Nodes that can be given new work.
+    pub fn able(&self) -> NodeSet {
+        self.fit & self.health.heard
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Goal {
+    pub copies: NodeSet,
+    /// It may be down or draining, and is then waited for.
+    pub primary: NodeId,
+    /// The target is elsewhere, and the move to it is paused or held.
+    pub blocked: bool,
+}
+
+pub(crate) struct Course<'a> {
+    pub placement: &'a Placement,
+    pub conditions: Conditions,
+    /// The quorum of a vnode with all its copies.
+    steady_quorum: u8,
+}
+
+impl<'a> Course<'a> {
+    pub fn new(placement: &'a Placement, conditions: Conditions) -> Self {
+        let mut course = Self { placement, conditions, steady_quorum: 0 };
+        course.steady_quorum = course.quorum(conditions.copies, conditions.layout_quorum);
+        course
+    }
+
+    /// The quorum of a vnode with this many whole copies, whose quorum is `current`. Under `strong`
+    /// a failure never lowers it, and growth raises it only as the copies arrive.
+    pub fn quorum(&self, copies: usize, current: u8) -> u8 {
+        let Conditions { write_quorum, layout_quorum, strong, bereft, .. } = self.conditions;
+        let possible = write_quorum.min(copies as u8);
+        match (strong, bereft) {
+            (false, _) => possible,
+            (true, false) => possible.max(layout_quorum.min(current)),
+            (true, true) => possible.max(layout_quorum),
+        }
+    }
+
+    /// The common case, which needs no closer look: in place, on fit nodes, and fully assured.
+    #[inline]
+    pub fn has_arrived(&self, index: usize, vnode: &Assignment) -> bool {
+        let (copies, primary) = (self.placement.copies[index], self.placement.primaries[index]);
+        vnode.lead == Lead::Primary(primary)
+            && vnode.replicas | NodeSet::of(primary) == copies
+            && (vnode.learners | vnode.leaving | (copies - self.conditions.fit)).is_empty()
+            && (vnode.quorum, vnode.assured) == (self.steady_quorum, self.steady_quorum)
+    }
+
+    pub fn goal(&self, index: usize, vnode: &Assignment) -> Goal {
+        let (copies, primary) = (self.placement.copies[index], self.placement.primaries[index]);
+        let holders = vnode.holders();
+        let mut goal = if self.conditions.frozen && !holders.is_empty() && !(copies - holders).is_empty() {
+            Goal { copies: holders, primary: vnode.primary().unwrap_or(primary), blocked: true }
+        } else {
+            Goal { copies, primary, blocked: false }
+        };
+        let Some(stand_ins) = self.conditions.stand_ins else { return goal };
+        for node in (goal.copies & self.conditions.draining).iter() {
+            let free = stand_ins - goal.copies;
+            if goal.copies.len() > self.conditions.copies {
+                goal.copies.remove(node);
+            } else if let Some(stand_in) = spread(index, free & holders).or_else(|| spread(index, free)) {
+                goal.copies = goal.copies - NodeSet::of(node) | NodeSet::of(stand_in);
+            }
+        }
+        goal
+    }
+}
+
+/// One of `nodes`, so that over many vnodes each is chosen about as often.
+pub(crate) fn spread(index: usize, nodes: NodeSet) -> Option<NodeId> {
+    nodes.iter().nth((index / RUN).checked_rem(nodes.len())?)
+}
+
+/// The primary and the replicas: the copies that a new write counts on.
+pub(crate) fn counted(vnode: &Assignment) -> NodeSet {
+    vnode.voters() - vnode.leaving
+}

@@ -1,0 +1,118 @@
+//! Failure detection: which members are alive, on the word of the operator and of their peers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use shoal_map::{Member, MemberState, NodeId, NodeSet};
+
+use crate::draft::Draft;
+use crate::view::View;
+use crate::{Link, Observation};
+
+/// A healthy peer is heard from several times within this.
+pub(crate) const RECENTLY: Duration = Duration::from_millis(500);
+
+/// A member that is neither `heard` nor `down` is out of the operator's sight, and is left alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Health {
+    /// Members whose reports arrive.
+    pub heard: NodeSet,
+    /// Members that are taken for dead.
+    pub down: NodeSet,
+    /// Of those, the ones whose process is known to have ended.
+    pub gone: NodeSet,
+    /// Ordinals at which a process reports that is not in the map.
+    pub newcomers: NodeSet,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Detector {
+    /// Since when each member has been heard without a break.
+    heard_since: BTreeMap<NodeId, Duration>,
+    last_look: Duration,
+}
+
+/// The members that can say who else is alive.
+struct Witnesses<'a> {
+    view: &'a View<'a>,
+    nodes: NodeSet,
+    /// One of them has been heard for long enough that silence is not just a fresh start.
+    steady: bool,
+}
+
+impl Witnesses<'_> {
+    /// How long ago a peer last heard `node`. `None` if none has an open stream from it.
+    fn last_heard(&self, node: NodeId) -> Option<Duration> {
+        let through = |witness| {
+            Some(self.view.contact(witness, node)?.silence.saturating_add(self.view.get(witness)?.silence))
+        };
+        self.nodes.iter().filter_map(through).min()
+    }
+}
+
+impl Detector {
+    pub fn look(&mut self, draft: &Draft, view: &View) -> Health {
+        let timeout = draft.settings.failure_timeout;
+        let speaks = |node: &&Observation| node.link == Link::Open && node.silence < timeout;
+        let incarnation = |id| Some(view.get(id).filter(speaks)?.report.as_ref()?.incarnation);
+        let is_heard = |member: &&Member| incarnation(member.id) == Some(member.incarnation);
+        let heard: NodeSet = draft.members.iter().filter(is_heard).map(|member| member.id).collect();
+        let witnesses = self.witnesses(draft, view, heard);
+        let mut health = Health { heard, ..Health::default() };
+
+        for id in (view.observed - heard).iter().filter(|&id| incarnation(id).is_some()) {
+            if is_newcomer(draft, view, &witnesses, id) {
+                health.newcomers.insert(id);
+            }
+        }
+        for member in draft.members.iter().filter(|member| !(heard | health.newcomers).contains(member.id)) {
+            let (node, by_peers) = (view.get(member.id), witnesses.last_heard(member.id));
+            let ended = node.is_none_or(|node| match node.link {
+                Link::Open => false,
+                Link::Refused => true,
+                Link::Unreachable => node.process.is_none(),
+            });
+            let gone = ended && by_peers.is_none() && !witnesses.nodes.is_empty();
+            let silent = node.is_none_or(|node| node.silence >= timeout)
+                && by_peers.is_none_or(|silence| silence >= timeout)
+                && witnesses.steady;
+            if gone {
+                health.gone.insert(member.id);
+            }
+            if gone || silent || member.state == MemberState::Down {
+                health.down.insert(member.id);
+            }
+        }
+        health
+    }
+
+    fn witnesses<'a>(&mut self, draft: &Draft, view: &'a View, heard: NodeSet) -> Witnesses<'a> {
+        let (now, half_timeout) = (draft.now, draft.settings.failure_timeout / 2);
+        // After the operator itself has stalled, every silence that it measures is suspect.
+        if now.abs_diff(std::mem::replace(&mut self.last_look, now)) > half_timeout.max(RECENTLY) {
+            self.heard_since.clear();
+        }
+        let is_witness = |&id: &NodeId| {
+            let joined = draft.memo.joined.get(&id.0).copied().unwrap_or(0);
+            view.get(id).is_some_and(|node| node.silence < half_timeout)
+                && view.report(id).is_some_and(|report| report.epoch.0 >= joined)
+        };
+        let nodes: NodeSet = heard.iter().filter(is_witness).collect();
+        self.heard_since.retain(|&id, _| nodes.contains(id));
+        for id in nodes.iter() {
+            self.heard_since.entry(id).or_insert(now);
+        }
+        let steady = self.heard_since.values().any(|&since| now.saturating_sub(since) >= half_timeout);
+        Witnesses { view, nodes, steady }
+    }
+}
+
+/// An unknown incarnation might also be an earlier process, whose last report was slow to arrive.
+fn is_newcomer(draft: &Draft, view: &View, witnesses: &Witnesses, id: NodeId) -> bool {
+    let joined = draft.memo.joined.get(&id.0).copied().unwrap_or(0);
+    let earlier = view.report(id).is_some_and(|report| (1..joined).contains(&report.epoch.0));
+    let member_lives =
+        draft.member(id).is_some() && witnesses.last_heard(id).is_some_and(|silence| silence < RECENTLY);
+    let addressed = view.process(id).is_some_and(|process| !process.peer_address.is_empty());
+    addressed && !earlier && !member_lives
+}

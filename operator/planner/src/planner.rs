@@ -1,0 +1,219 @@
+//! The order in which things are decided, and the caches that keep a plan cheap.
+
+use std::time::Duration;
+
+use shoal_map::{Epoch, NodeSet};
+
+use crate::batches::Batches;
+use crate::census::Census;
+use crate::course::{Conditions, Course};
+use crate::draft::Draft;
+use crate::health::{Detector, Health};
+use crate::history::History;
+use crate::lag::Lag;
+use crate::layout::{self, Patience};
+use crate::sizes::Sizes;
+use crate::state::first;
+use crate::status::{self, Status};
+use crate::survey::Survey;
+use crate::target::Target;
+use crate::view::View;
+use crate::{Link, Memo, Observation, Plan, Reason, Spec, State, Summary, members, rollout};
+
+/// Plans for one cluster. It holds only caches and timers, so a new one can take over at any point.
+#[derive(Debug, Default)]
+pub struct Planner {
+    detector: Detector,
+    patience: Patience,
+    history: History,
+    sizes: Sizes,
+    target: Option<Target>,
+    batches: Batches,
+    lag: Lag,
+    idle: Option<Idle>,
+    /// The lasting troubles that an event has been given for.
+    warned: [Option<Reason>; 2],
+}
+
+/// A map in which no report can change anything, for as long as these conditions last.
+#[derive(Debug)]
+struct Idle {
+    epoch: Epoch,
+    conditions: Conditions,
+    census: Census,
+}
+
+impl Planner {
+    /// `state` is the stored state, `nodes` is in any order, and `now` counts from the Unix epoch.
+    /// Call it whenever an argument changes, again at once after storing a state, and every 100 ms.
+    pub fn plan(&mut self, spec: &Spec, state: &State, nodes: &[Observation], now: Duration) -> Plan {
+        let view = View::new(nodes);
+        if self.history.follow(&state.map, now) {
+            self.target = None;
+        }
+        let mut draft = Draft::new(state, now);
+        let open =
+            view.observed.iter().filter(|&id| view.get(id).is_some_and(|node| node.link == Link::Open));
+        let latest = open.filter_map(|id| Some(view.report(id)?.epoch)).max().unwrap_or_default();
+        let mut plan = if state.map.members.is_empty() || latest > state.map.epoch {
+            self.create(spec, &mut draft, &view, latest)
+        } else {
+            self.maintain(spec, &mut draft, &view)
+        };
+        self.warn(&mut draft, &plan.summary);
+        if draft.has_new_vnodes() {
+            self.history.propose(&draft.vnodes);
+        }
+        (plan.state, plan.events) = draft.finish();
+        plan
+    }
+
+    /// Makes the first map, or a new one if nodes are ahead of the store. Should that be because
+    /// another operator has moved on, the compare-and-swap fails and no harm is done.
+    fn create(&mut self, spec: &Spec, draft: &mut Draft<'_>, view: &View, latest: Epoch) -> Plan {
+        let lost = latest > draft.stored.map.epoch;
+        let mut new = Draft::new(draft.stored, draft.now);
+        (new.epoch, new.settings) = (latest.max(draft.stored.map.epoch).next(), spec.settings.clone());
+        (new.members, new.memo) = (Vec::new().into(), Memo::default());
+        let mut health = self.detector.look(&new, view);
+        let running = if lost { view.processes(|_| true) } else { NodeSet::EMPTY };
+        let wanted = first(spec.nodes) | running;
+        members::admit(&mut new, view, &mut health, wanted);
+
+        let all_here = (wanted - health.heard).is_empty();
+        // A node that is left out of a rebuilt map might have the only copy of the latest writes.
+        let may_go_on =
+            all_here || self.patience.is_over(spec, false, draft.now) && !(lost && new.is_strong());
+        let summary = status::before_first_map(spec, view, health.heard);
+        let restart = rollout::restart(spec, &new, view, &health, NodeSet::EMPTY).filter(|_| !lost);
+        if may_go_on && !(health.heard & first(spec.nodes)).is_empty() {
+            layout::begin(spec, &mut new);
+            (self.target, self.idle) = (None, None);
+            if lost {
+                layout::assign_unknown(&mut new, latest);
+            } else {
+                let (target, _) = Target::refresh(None, &mut new);
+                layout::assign_fresh(&mut new, &target.placement);
+                self.target = Some(target);
+            }
+            *draft = new;
+        }
+        Plan { state: None, processes: reach(wanted), restart, events: Vec::new(), summary }
+    }
+
+    fn maintain(&mut self, spec: &Spec, draft: &mut Draft, view: &View) -> Plan {
+        let mut health = self.detector.look(draft, view);
+        let wanted = first(if spec.paused { draft.memo.layout.nodes } else { spec.nodes });
+        members::admit(draft, view, &mut health, wanted | draft.memo.spare());
+        members::follow(draft, view, &health);
+        let all_here =
+            self.patience.is_over(spec, (first(spec.nodes) - draft.member_ids()).is_empty(), draft.now);
+        layout::adopt(spec, draft, view, all_here);
+        let stopping = members::stopping(draft, view, &health);
+        rollout::review(spec, draft, view, &health, stopping);
+
+        let (mut target, solved) = Target::refresh(self.target.take(), draft);
+        if solved {
+            self.idle = None;
+        }
+        if Target::needs_room(draft) {
+            self.refresh_sizes(draft, view, &health);
+        }
+        target.check_room(draft, view, &self.sizes);
+        let conditions = Conditions::new(spec, draft, health, stopping, &target);
+        let (census, stale) = self.tend(spec, draft, view, &Course::new(&target.placement, conditions));
+
+        let in_use = wanted | draft.memo.layout.placed_on() | census.holders;
+        members::update_states(draft, view, &health, &census);
+        members::remove(draft, &health, reach(in_use | draft.memo.spare()));
+        self.conclude(draft, &census);
+        if !spec.paused
+            && census.waiting == 0
+            && stopping.is_empty()
+            && !draft.is_changed()
+            && draft.memo.rolling.is_none()
+        {
+            rollout::proceed(draft, view, &health, &census, reach(in_use));
+            self.weigh(draft, view, &health, &mut target);
+        }
+
+        let (stuck, lagging) = (self.batches.stuck() & health.heard, self.lag.look(draft, view, &health));
+        let status =
+            Status { spec, draft, view, health, census, hold: &target.hold, stopping, stuck, lagging };
+        let summary = status.summary();
+        self.target = Some(target).filter(|_| !stale);
+        let restart = rollout::restart(spec, draft, view, &health, census.voters);
+        Plan {
+            state: None,
+            processes: reach(in_use | draft.memo.spare()),
+            restart,
+            events: Vec::new(),
+            summary,
+        }
+    }
+
+    /// Takes the vnodes a step further, and counts what is left. Also says if the target is stale.
+    fn tend(&mut self, spec: &Spec, draft: &mut Draft, view: &View, course: &Course) -> (Census, bool) {
+        let (epoch, conditions) = (draft.stored.map.epoch, course.conditions);
+        let unchanged =
+            |idle: &&Idle| (idle.epoch, idle.conditions) == (epoch, conditions) && !draft.is_changed();
+        if let Some(idle) = self.idle.as_ref().filter(unchanged) {
+            return (idle.census, false);
+        }
+        self.refresh_sizes(draft, view, &conditions.health);
+        let informed = !conditions.health.heard.is_empty();
+        let survey = Survey { spec, view, course, history: &self.history, sizes: &self.sizes.of };
+        let stale = informed && survey.run(draft, &mut self.batches);
+        let census = Census::take(&draft.vnodes, course, &self.sizes.of, draft.memo.copies_reached);
+        if census.moving == 0 && census.unserved == 0 {
+            self.batches.reset();
+        }
+        let is_idle = informed && census.waiting == 0 && !draft.is_changed();
+        self.idle = is_idle.then_some(Idle { epoch, conditions, census });
+        (census, stale)
+    }
+
+    fn refresh_sizes(&mut self, draft: &Draft, view: &View, health: &Health) {
+        self.sizes.refresh(&draft.vnodes, view, health.heard, &self.history, draft.now);
+    }
+
+    fn conclude(&self, draft: &mut Draft, census: &Census) {
+        let memo = &mut draft.memo;
+        memo.copies_reached = memo.copies_reached.max(census.fewest_copies.min(memo.layout.copies()));
+        let arrived = census.moving + census.blocked + census.unserved == 0 && census.unfilled.is_empty();
+        if arrived && memo.moving.take().is_some() {
+            let message = format!("Every vnode is in place, on {} nodes", memo.layout.placed_on.len());
+            draft.note(Reason::MoveFinished, message);
+        }
+    }
+
+    fn weigh(&mut self, draft: &mut Draft, view: &View, health: &Health, target: &mut Target) {
+        let all_heard = (first(draft.memo.layout.nodes) - health.heard - health.down).is_empty();
+        let undisturbed =
+            all_heard && (target.domains.nodes - health.heard).is_empty() && !draft.is_changed();
+        let free = draft.memo.moving.is_none() && draft.memo.spare.is_none();
+        if undisturbed && free && target.is_due_for_weighing(draft.now) {
+            self.refresh_sizes(draft, view, health);
+            if target.weigh(draft, &self.sizes.of) {
+                self.idle = None;
+            }
+        }
+    }
+
+    /// Gives an event when a stall or a long lag begins. Other troubles have events of their own.
+    fn warn(&mut self, draft: &mut Draft, summary: &Summary) {
+        for (warned, condition) in self.warned.iter_mut().zip([&summary.stalled, &summary.degraded]) {
+            let reason = Some(condition.reason).filter(|reason| {
+                matches!(reason, Reason::NodeCannotStart | Reason::DataDoesNotFit | Reason::ReplicaLagging)
+            });
+            if std::mem::replace(warned, reason) != reason && reason.is_some() {
+                draft.note(condition.reason, condition.message.clone());
+            }
+        }
+    }
+}
+
+/// How many ordinals it takes to include all of `nodes`.
+fn reach(nodes: NodeSet) -> usize {
+    nodes.0.checked_ilog2().map_or(0, |highest| highest as usize + 1)
+}
