@@ -1,1 +1,20 @@
-//! A Shoal cache node.
+//! A Shoal cache node. It knows nothing of Kubernetes: the map tells it all that it needs.
+
+mod client;
+mod clock;
+mod cluster;
+mod commands;
+mod data;
+mod fault;
+mod flags;
+mod http;
+mod limits;
+mod metrics;
+mod node;
+mod password;
+mod routing;
+mod run;
+mod stats;
+
+pub use flags::Flags;
+pub use run::run;

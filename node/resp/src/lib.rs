@@ -1,1 +1,12 @@
-//! The Redis wire protocol: request parser and reply writer.
+//! The Redis wire protocol, RESP2 and RESP3. It knows no sockets and no commands.
+
+mod args;
+mod inline;
+mod number;
+mod reply;
+mod request;
+
+pub use args::{Args, Span};
+pub use number::parse_integer;
+pub use reply::{Protocol, Reply};
+pub use request::{Limits, MAX_INLINE_BYTES, Parsed, Parser, ProtocolError};

@@ -1,0 +1,15 @@
+//! Clients' connections: accepting them, reading their commands, and bounding their buffers.
+
+mod caller;
+mod connection;
+mod listener;
+mod pipeline;
+mod pool;
+mod registry;
+mod session;
+
+pub use caller::Caller;
+pub use listener::{accept, next_connection};
+pub use pool::{Lease, Pool};
+pub use registry::{Client, Clients};
+pub use session::{Port, Session};

@@ -1,0 +1,311 @@
+//! One client's socket: read what there is, run it, write once.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use shoal_resp::Reply;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::pipeline::{Pause, Pipeline};
+use super::pool::OWN_BYTES;
+use super::{Caller, Client, Session};
+use crate::commands::{self, Error, Flags, TaskFn};
+use crate::limits::STALL_TIMEOUT;
+use crate::node::Node;
+use crate::stats::Counter;
+
+/// The input buffer starts at the first size, and doubles up to the second while reads fill it.
+const MIN_READ_BYTES: usize = OWN_BYTES / 2;
+const MAX_READ_BYTES: usize = 64 << 10;
+/// A connection with more than this is using the pool in earnest: it must keep moving, and gives
+/// the memory back when it is done.
+const LARGE_BYTES: usize = 512 << 10;
+/// Output is sent on the way once there is this much.
+const FLUSH_BYTES: usize = 128 << 10;
+/// After an error, input is discarded for this long, so that a client that is still sending can
+/// finish and read the error instead of a reset.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Connection {
+    node: &'static Node,
+    stream: TcpStream,
+    caller: Caller,
+    pipeline: Pipeline,
+    output: Vec<u8>,
+    /// Output before this has been sent.
+    sent: usize,
+}
+
+enum Stop {
+    /// The client has gone, or asked to.
+    Finished,
+    Refused(Error),
+    Io(io::Error),
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl Connection {
+    pub fn new(stream: TcpStream, session: Session) -> Self {
+        let mut pipeline = Pipeline::default();
+        pipeline.input.reserve_exact(MIN_READ_BYTES);
+        Self {
+            node: session.node,
+            stream,
+            caller: Caller::new(session),
+            pipeline,
+            output: Vec::new(),
+            sent: 0,
+        }
+    }
+
+    pub async fn run(mut self) -> io::Result<()> {
+        poll_fn(|context| Poll::Ready(self.caller.session.client.set_waker(context.waker()))).await;
+        let Err(stop) = self.serve().await;
+        self.caller.executor.tally.flush(&self.node.stats);
+        match stop {
+            Stop::Finished => {}
+            Stop::Refused(error) => self.caller.refuse(&error, &mut self.output),
+            Stop::Io(error) => return Err(error),
+        }
+        // Boxed, as are the other rare paths: every connection's future would otherwise carry them.
+        Box::pin(self.close()).await
+    }
+
+    async fn serve(&mut self) -> Result<std::convert::Infallible, Stop> {
+        loop {
+            self.caller.executor.read_clock();
+            let pause = loop {
+                let pause = self.pipeline.run(&mut self.caller, &mut self.output);
+                let roomy = !self.caller.batch.is_full() && self.output.len() - self.sent < FLUSH_BYTES;
+                if !(matches!(pause, Pause::Window) && roomy && !self.caller.session.quit) {
+                    break pause;
+                }
+            };
+            while !self.caller.batch.is_empty() {
+                self.caller.batch.advance(&mut self.caller.executor, &mut self.output).await;
+                if !self.caller.batch.is_empty() {
+                    self.flush().await?;
+                }
+            }
+            self.caller.executor.tally.flush(&self.node.stats);
+            if self.caller.session.quit {
+                return Err(Stop::Finished);
+            }
+            self.flush().await?;
+            match pause {
+                Pause::Input(at_least) => self.read(at_least).await?,
+                Pause::Window => tokio::task::yield_now().await,
+                Pause::Task(task) => Box::pin(self.run_task(task)).await?,
+                Pause::Broken(error) => {
+                    return Err(Stop::Refused(Error::new(format!("ERR Protocol error: {error}"))));
+                }
+            }
+        }
+    }
+
+    async fn run_task(&mut self, task: TaskFn) -> Result<(), Stop> {
+        let blocks = commands::find(&self.pipeline.last_args()[0])
+            .is_some_and(|command| command.flags.has(Flags::BLOCKS));
+        if blocks {
+            self.drain_to(0).await?;
+        }
+        let (client, protocol) = (self.caller.session.client.clone(), self.caller.session.protocol);
+        let start = self.output.len();
+        let mut reply = Reply::new(&mut self.output, protocol);
+        let outcome = tokio::select! {
+            biased;
+            outcome = task(&mut self.caller, self.pipeline.last_args(), &mut reply) => outcome,
+            () = hang_up(&self.stream, &client), if blocks => return Err(Stop::Io(io::ErrorKind::ConnectionAborted.into())),
+        };
+        if let Err(error) = outcome {
+            self.output.truncate(start);
+            error.write(&mut Reply::new(&mut self.output, protocol));
+        }
+        Ok(())
+    }
+
+    /// Sends what the socket will take. It waits only past the output limit, because many clients
+    /// write a whole pipeline before they read any of it.
+    #[inline]
+    async fn flush(&mut self) -> Result<(), Stop> {
+        poll_fn(|context| Poll::Ready(self.poll_send(context))).await?;
+        if !self.output.is_empty() {
+            let limits = &self.node.limits;
+            let allowed = match self.node.pool.used_bytes() {
+                _ if !self.caller.session.authenticated => 0,
+                used if used >= limits.pool_bytes / 4 * 3 => 0,
+                _ => limits.output_bytes / 2,
+            };
+            self.account();
+            Box::pin(self.drain_to(allowed)).await?;
+        }
+        self.account();
+        Ok(())
+    }
+
+    async fn drain_to(&mut self, unsent_bytes: usize) -> Result<(), Stop> {
+        while self.output.len() - self.sent > unsent_bytes {
+            timeout(STALL_TIMEOUT, self.stream.writable()).await.map_err(|_| self.stalled())??;
+            poll_fn(|context| Poll::Ready(self.poll_send(context))).await?;
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    fn stalled(&self) -> Stop {
+        let (unsent, seconds) = (self.output.len() - self.sent, STALL_TIMEOUT.as_secs());
+        self.node.stats.add(Counter::StalledConnections, 1);
+        let reason = match unsent {
+            0 => format!("ERR a large request has been incomplete for {seconds} s"),
+            _ => format!(
+                "ERR output buffer limit: {unsent} bytes of replies went unread for {seconds} s; later commands were not run"
+            ),
+        };
+        tracing::warn!(client = self.caller.session.client.id, "closing a connection: {reason}");
+        Stop::Refused(Error::new(reason))
+    }
+
+    /// Returns whether anything was sent. With output left, the task is woken when more can be.
+    #[inline]
+    fn poll_send(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
+        let before = self.sent;
+        while self.sent < self.output.len() {
+            match Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent..])? {
+                Poll::Ready(count) => self.sent += count,
+                Poll::Pending => break,
+            }
+        }
+        let moved = self.sent > before;
+        if self.sent >= self.output.len() - self.sent {
+            self.output.drain(..std::mem::take(&mut self.sent));
+        }
+        Ok(moved)
+    }
+
+    /// Returns when there is more input, or when output has moved.
+    #[inline]
+    async fn read(&mut self, at_least: usize) -> Result<(), Stop> {
+        let filled = self.pipeline.input.len() == self.pipeline.input.capacity();
+        self.pipeline.compact();
+        if filled || at_least > self.pipeline.input.capacity() {
+            Box::pin(self.grow_input(at_least)).await?;
+        } else if self.caller.executor.lease.held_bytes() > 0 && self.output.is_empty() {
+            self.shrink(at_least);
+        }
+        if self.caller.executor.lease.held_bytes() > LARGE_BYTES {
+            let moved = Box::pin(timeout(STALL_TIMEOUT, poll_fn(|context| self.poll_move(context)))).await;
+            return moved.map_err(|_| self.stalled())?;
+        }
+        poll_fn(|context| self.poll_move(context)).await
+    }
+
+    #[inline]
+    fn poll_move(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Stop>> {
+        if self.caller.session.client.is_closing() {
+            return Poll::Ready(Err(Stop::Finished));
+        }
+        if !self.output.is_empty() && self.poll_send(context)? {
+            return Poll::Ready(Ok(()));
+        }
+        let read = pin!(self.stream.read_buf(&mut self.pipeline.input)).poll(context)?;
+        read.map(|count| if count == 0 { Err(Stop::Finished) } else { Ok(()) })
+    }
+
+    async fn grow_input(&mut self, at_least: usize) -> Result<(), Stop> {
+        // A client that fills the buffer every time would otherwise keep the thread to itself.
+        tokio::task::yield_now().await;
+        let capacity = self.pipeline.input.capacity();
+        let required = at_least > capacity;
+        let wanted = if required {
+            (at_least + MIN_READ_BYTES).max(capacity + capacity / 2)
+        } else if self.caller.session.authenticated && !self.node.pool.is_tight() {
+            (2 * capacity).min(MAX_READ_BYTES).max(capacity)
+        } else {
+            capacity
+        };
+        let deadline = Instant::now() + STALL_TIMEOUT;
+        while self.caller.executor.lease.reserve(wanted - capacity).is_err() {
+            if !required {
+                return Ok(());
+            }
+            if Instant::now() > deadline {
+                let limit = self.node.limits.pool_bytes;
+                return Err(Stop::Refused(Error::new(format!(
+                    "OOM clients' buffers are at their limit of {limit} bytes"
+                ))));
+            }
+            self.drain_to(0).await?;
+            self.shrink(at_least);
+            sleep(Duration::from_millis(5)).await;
+        }
+        self.pipeline.input.reserve_exact(wanted - self.pipeline.input.len());
+        self.account();
+        Ok(())
+    }
+
+    /// With no output left, gives back what the next request is not known to need.
+    fn shrink(&mut self, at_least: usize) {
+        if self.caller.executor.lease.held_bytes() > LARGE_BYTES || self.node.pool.is_tight() {
+            self.pipeline.shrink_to(if at_least > MIN_READ_BYTES { 2 * at_least } else { MIN_READ_BYTES });
+            self.output = Vec::new();
+            self.caller.batch.shrink();
+            self.account();
+        }
+    }
+
+    #[inline]
+    fn account(&mut self) {
+        let output_bytes = self.output.capacity().max(OWN_BYTES - MIN_READ_BYTES);
+        let capacity = self.pipeline.capacity_bytes() + output_bytes + self.caller.batch.capacity_bytes();
+        self.caller.executor.lease.settle(capacity, output_bytes - self.output.len());
+    }
+
+    /// Sends the rest of the output while discarding input, for as long as the client keeps reading.
+    async fn close(self) -> io::Result<()> {
+        let Self { stream, output, sent, caller, pipeline, .. } = self;
+        drop(pipeline);
+        let (mut reader, mut writer) = stream.into_split();
+        let mut discard = pin!(async {
+            let _ended_either_way = tokio::io::copy(&mut reader, &mut tokio::io::sink()).await;
+        });
+        let (mut rest, mut reading) = (&output[sent..], true);
+        while !rest.is_empty() {
+            tokio::select! {
+                written = timeout(LINGER, writer.write(rest)) => rest = &rest[written??..],
+                () = &mut discard, if reading => reading = false,
+            }
+        }
+        writer.shutdown().await?;
+        let linger = if caller.session.client.is_closing() { LINGER / 20 } else { LINGER };
+        drop((output, caller));
+        if reading {
+            timeout(linger, discard).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Returns when a blocked client has gone, or is to be closed.
+async fn hang_up(stream: &TcpStream, client: &Client) {
+    let closing = poll_fn(|_| if client.is_closing() { Poll::Ready(()) } else { Poll::Pending });
+    let gone = async {
+        // Further commands may be waiting, so readable does not mean closed.
+        while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! {
+        () = closing => {}
+        () = gone => {}
+    }
+}

@@ -1,0 +1,76 @@
+//! Puts a new map into force.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+use shoal_map::{Epoch, Map, Member, MemberState, NodeId};
+
+use super::{Cluster, NO_PRIMARY, OUTSIDER, link};
+use crate::clock;
+use crate::node::{Node, all_vnodes};
+
+impl Cluster {
+    /// Returns the epoch in force afterwards, which is a later one if `map` was out of date.
+    pub(super) fn apply(&'static self, node: &'static Node, map: Map) -> Epoch {
+        let _one_at_a_time = self.applying.lock();
+        let old = self.map();
+        if map.epoch <= old.epoch {
+            return old.epoch;
+        }
+        self.sending_epoch.store(map.epoch.0, SeqCst);
+        node.configure(&map.settings);
+        self.consistency.store(map.settings.consistency as u8, Relaxed);
+        self.max_staleness_us.store(map.settings.max_staleness.as_micros() as u64, Relaxed);
+
+        let is_me = |member: &&Member| {
+            member.name == self.identity.name && member.incarnation == self.identity.incarnation
+        };
+        let me = map.members.iter().find(is_me).map_or(OUTSIDER, |member| member.id);
+        let skipped = self.me.swap(me.0, SeqCst) != me.0 || map.epoch != old.epoch.next();
+        let others: Vec<&Member> =
+            map.members.iter().filter(|member| me != OUTSIDER && member.id != me).collect();
+        self.has_live_peers.store(others.iter().any(|member| member.state != MemberState::Down), Relaxed);
+        let replaced = self.peers.update(&others, |member, accepted| {
+            tokio::spawn(link::keep(node, self, member.clone(), accepted)).abort_handle()
+        });
+
+        let (now_ms, mut primary_vnodes, mut copies) = (clock::unix_ms(), 0, 0);
+        for (vnode, assignment) in map.assignments() {
+            if skipped || old.vnodes.get(vnode.index()) != Some(assignment) {
+                self.with_copy(node, vnode, now_ms, |copy, contents, host| {
+                    copy.assign(assignment, skipped, contents, host)
+                });
+                self.primaries[vnode.index()]
+                    .store(assignment.primary().map_or(NO_PRIMARY, |id| id.0), Release);
+            }
+            primary_vnodes += usize::from(assignment.primary() == Some(me));
+            copies += usize::from(assignment.holders().contains(me));
+        }
+        self.primary_vnodes.store(primary_vnodes, Relaxed);
+        self.copies.store(copies, Relaxed);
+        replaced.iter().for_each(|peer| self.resume(node, peer));
+
+        let (epoch, before) = (map.epoch, self.state_in(&old));
+        if self.state_in(&map) != before {
+            tracing::info!(%epoch, state = ?self.state_in(&map), primary_vnodes, copies, "this node's state has changed");
+        }
+        self.map.send_replace(Arc::new(map));
+        self.progress.notify_one();
+        epoch
+    }
+
+    fn state_in(&self, map: &Map) -> Option<MemberState> {
+        map.members
+            .iter()
+            .find(|member| member.incarnation == self.identity.incarnation)
+            .map(|member| member.state)
+    }
+
+    /// Messages to or from `peer` were lost.
+    pub(super) fn resume(&self, node: &Node, peer: NodeId) {
+        let now_ms = clock::unix_ms();
+        for vnode in all_vnodes() {
+            self.with_copy(node, vnode, now_ms, |copy, contents, host| copy.resume(peer, contents, host));
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! The command table. Each command is declared once, beside its handler, and everything else that
+//! needs to know about commands reads it from here.
+
+mod cluster;
+mod connection;
+mod counters;
+mod error;
+mod expiry;
+mod info;
+mod keys;
+mod server;
+mod strings;
+mod table;
+
+pub use error::Error;
+pub use table::{Command, Flags, Handler, TaskFn, find};
+
+static GROUPS: &[&[Command]] = &[
+    strings::COMMANDS,
+    counters::COMMANDS,
+    keys::COMMANDS,
+    expiry::COMMANDS,
+    connection::COMMANDS,
+    server::COMMANDS,
+    info::COMMANDS,
+    cluster::COMMANDS,
+];
+
+/// Whether an argument is this keyword, in any case.
+#[inline]
+fn is(argument: &[u8], keyword: &str) -> bool {
+    argument.eq_ignore_ascii_case(keyword.as_bytes())
+}
+
+#[inline]
+fn integer(argument: &[u8]) -> Result<i64, Error> {
+    shoal_resp::parse_integer(argument).ok_or(Error::NOT_AN_INTEGER)
+}

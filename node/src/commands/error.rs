@@ -1,0 +1,66 @@
+//! Why a command failed, in the words that Redis clients expect.
+
+use std::borrow::Cow;
+
+use shoal_resp::{Args, Reply};
+
+/// A client's own text is quoted only this far.
+const QUOTED_BYTES: usize = 128;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// Begins with a code, such as `ERR`.
+    Text(Cow<'static, str>),
+    /// The reply needs this many bytes of the client's lease. The command is run again later.
+    NoRoom(usize),
+}
+
+impl Error {
+    pub const SYNTAX: Self = Self::fixed("ERR syntax error");
+    pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+
+    pub const fn fixed(text: &'static str) -> Self {
+        Self::Text(Cow::Borrowed(text))
+    }
+
+    pub fn new(text: String) -> Self {
+        Self::Text(Cow::Owned(text))
+    }
+
+    #[cold]
+    pub fn arity(command: &str) -> Self {
+        Self::new(format!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    #[cold]
+    pub fn unknown_command(args: Args<'_>) -> Self {
+        let mut quoted = String::new();
+        for argument in args.from(1) {
+            let Some(room @ 1..) = QUOTED_BYTES.checked_sub(quoted.len()) else { break };
+            quoted += &format!("'{}' ", quote(&argument[..argument.len().min(room)]));
+        }
+        Self::new(format!("ERR unknown command '{}', with args beginning with: {quoted}", quote(&args[0])))
+    }
+
+    #[cold]
+    pub fn unknown_subcommand(args: Args<'_>) -> Self {
+        let command = quote(&args[0]).to_uppercase();
+        Self::new(format!("ERR unknown subcommand '{}'. Try {command} HELP.", quote(&args[1])))
+    }
+
+    #[cold]
+    pub fn write(&self, reply: &mut Reply<'_>) {
+        match self {
+            Self::Text(text) => reply.error(text),
+            Self::NoRoom(bytes) => {
+                reply.error(&format!("OOM clients' buffers have no room for {bytes} bytes"))
+            }
+        }
+    }
+}
+
+/// The start of a client's text, for an error message.
+pub fn quote(text: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)])
+}

@@ -1,0 +1,39 @@
+//! Commands for a key of any type.
+
+use shoal_resp::{Args, Reply};
+
+use super::{Command, Error, Flags};
+use crate::data::Slot;
+use crate::routing::Merge;
+
+pub const COMMANDS: &[Command] = &[
+    Command::on_each_key("del", 1, Flags::WRITE, del, Merge::Sum),
+    Command::on_each_key("unlink", 1, Flags::WRITE, del, Merge::Sum),
+    Command::on_each_key("exists", 1, Flags::READ, exists, Merge::Sum),
+    Command::on_each_key("touch", 1, Flags::READ, touch, Merge::Sum),
+    Command::on_key("type", 2, Flags::READ, kind),
+];
+
+fn del(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let present = slot.peek().is_some();
+    if present {
+        slot.remove();
+    }
+    reply.integer(present.into());
+    Ok(())
+}
+
+fn exists(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.integer(slot.peek().is_some().into());
+    Ok(())
+}
+
+fn touch(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.integer(slot.read().is_some().into());
+    Ok(())
+}
+
+fn kind(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.status(if slot.peek().is_some() { "string" } else { "none" });
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! Commands that span vnodes: the whole cluster on the plain port, and this node's primaries on
+//! the cluster port.
+
+use std::time::Duration;
+
+use shoal_map::{Epoch, Offset, Position, Vnode};
+use shoal_resp::{Args, Reply, parse_integer};
+use tokio::time::Instant;
+
+use super::{Command, Error, Flags, integer, is};
+use crate::client::{Caller, Port};
+use crate::clock;
+use crate::data::Slot;
+use crate::node::all_vnodes;
+use crate::routing::Merge;
+
+pub const COMMANDS: &[Command] = &[
+    Command::task("dbsize", 1, Flags::READ, |caller, _, reply| {
+        Box::pin(everywhere(caller, &[b"vnode.size"], Merge::Sum, reply))
+    }),
+    Command::task("flushdb", -1, Flags::WRITE, |caller, args, reply| {
+        Box::pin(flush(caller, args, b"db", reply))
+    }),
+    Command::task("flushall", -1, Flags::WRITE, |caller, args, reply| {
+        Box::pin(flush(caller, args, b"all", reply))
+    }),
+    Command::task("wait", 3, Flags::BLOCKS, |caller, args, reply| Box::pin(wait(caller, args, reply))),
+    Command::session("time", 1, Flags::NONE, |_, _, reply| time(reply)),
+    Command::internal("vnode.size", 1, Flags::READ, vnode_size),
+    Command::internal("vnode.flush", 2, Flags::WRITE, vnode_flush),
+    Command::internal("vnode.replicas", 3, Flags::READ, vnode_replicas),
+];
+
+/// Vnodes are asked this many at a time, with other clients served in between.
+const VNODES_AT_ONCE: usize = 1024;
+const WAIT_INTERVAL: Duration = Duration::from_millis(1);
+const MAX_WAIT_INTERVAL: Duration = Duration::from_millis(50);
+
+async fn everywhere(
+    caller: &mut Caller,
+    words: &[&[u8]],
+    merge: Merge,
+    reply: &mut Reply<'_>,
+) -> Result<(), Error> {
+    let only = caller.session.node.cluster.as_ref().filter(|_| caller.session.port == Port::Cluster);
+    let vnodes: Vec<Vnode> =
+        all_vnodes().filter(|vnode| only.is_none_or(|cluster| cluster.leads(*vnode))).collect();
+    let mut parts = vec![if merge == Merge::Sum { b":0\r\n".to_vec() } else { b"+OK\r\n".to_vec() }];
+    for some in vnodes.chunks(VNODES_AT_ONCE) {
+        let part = caller.on_vnodes(some.iter().map(|vnode| (*vnode, words)), merge).await;
+        if part.starts_with(b"-") {
+            reply.raw(&part);
+            return Ok(());
+        }
+        parts.push(part);
+        tokio::task::yield_now().await;
+    }
+    let mut merged = Vec::new();
+    merge.write(parts.iter().map(Vec::as_slice), &mut merged);
+    reply.raw(&merged);
+    Ok(())
+}
+
+fn vnode_size(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.count(slot.table.len_in(slot.key.db) as usize);
+    Ok(())
+}
+
+async fn flush(
+    caller: &mut Caller,
+    args: Args<'_>,
+    scope: &[u8],
+    reply: &mut Reply<'_>,
+) -> Result<(), Error> {
+    if args.len() > 2 || args.get(1).is_some_and(|mode| !is(mode, "sync") && !is(mode, "async")) {
+        return Err(Error::SYNTAX);
+    }
+    everywhere(caller, &[b"vnode.flush", scope], Merge::First, reply).await
+}
+
+fn vnode_flush(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    slot.flush(&args[1] == b"all");
+    reply.ok();
+    Ok(())
+}
+
+/// Answers with the least number of replicas that hold the connection's writes to any one vnode.
+async fn wait(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let wanted = integer(&args[1])?;
+    let timeout_ms =
+        parse_integer(&args[2]).ok_or(Error::fixed("ERR timeout is not an integer or out of range"))?;
+    let timeout = Duration::from_millis(
+        u64::try_from(timeout_ms).map_err(|_| Error::fixed("ERR timeout is negative"))?,
+    );
+
+    let node = caller.session.node;
+    let vnodes: Vec<Vnode> = caller.batch.written.iter().flat_map(|written| written.iter()).collect();
+    let mut writes: Vec<(Vnode, Position)> =
+        vnodes.into_iter().map(|vnode| (vnode, node.store.lock(vnode).parts().1.written)).collect();
+    if writes.is_empty() {
+        writes.push((Vnode(0), Position::default()));
+    }
+    let start = Instant::now();
+    loop {
+        let replicas = replicas_holding(caller, &writes).await;
+        if replicas >= wanted || (!timeout.is_zero() && start.elapsed() >= timeout) {
+            reply.integer(replicas);
+            return Ok(());
+        }
+        tokio::time::sleep((start.elapsed() / 4).clamp(WAIT_INTERVAL, MAX_WAIT_INTERVAL)).await;
+    }
+}
+
+async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)]) -> i64 {
+    let mut least = i64::MAX;
+    for some in writes.chunks(VNODES_AT_ONCE) {
+        let numbers: Vec<_> =
+            some.iter().map(|(_, at)| [at.term.0.to_string(), at.offset.0.to_string()]).collect();
+        let words: Vec<[&[u8]; 3]> = numbers
+            .iter()
+            .map(|[term, offset]| [b"vnode.replicas", term.as_bytes(), offset.as_bytes()])
+            .collect();
+        let requests: Vec<(Vnode, &[&[u8]])> =
+            some.iter().zip(&words).map(|((vnode, _), words)| (*vnode, &words[..])).collect();
+        least = least
+            .min(Merge::integer(&caller.on_vnodes(requests.into_iter(), Merge::Least).await).unwrap_or(0));
+    }
+    least
+}
+
+fn vnode_replicas(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let (term, offset) = (integer(&args[1])?.unsigned_abs(), integer(&args[2])?.unsigned_abs());
+    reply.count(
+        slot.copy.replicas_holding(Position { term: Epoch(term), offset: Offset(offset) }).unwrap_or(0),
+    );
+    Ok(())
+}
+
+fn time(reply: &mut Reply<'_>) -> Result<(), Error> {
+    let now = clock::unix_time();
+    reply.array(2);
+    reply.text(&now.as_secs().to_string());
+    reply.text(&now.subsec_micros().to_string());
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! What a command sees of its key, with the vnode locked. Every change made here is recorded as an
+//! effect, so a handler cannot forget to replicate.
+
+use std::cell::Cell;
+
+use shoal_replication::VnodeCopy;
+use shoal_resp::Reply;
+use shoal_store::{Attributes, Entry, Key, Table};
+
+use super::effect::{self, Change, Effect};
+use crate::client::Lease;
+use crate::commands::Error;
+use crate::node::Node;
+use crate::routing::Ticket;
+use crate::stats::{Counter, Tally};
+
+pub struct Slot<'a> {
+    pub node: &'a Node,
+    pub copy: &'a VnodeCopy<Ticket>,
+    pub now_ms: u64,
+    pub table: Table<'a>,
+    pub key: Key<'a>,
+    /// `None` on a node alone.
+    pub effects: Option<&'a mut Vec<u8>>,
+    pub lease: &'a mut Lease,
+    pub tally: &'a mut Tally,
+    /// The entry was found to be past its time, and has not been replaced since.
+    pub expired: Cell<bool>,
+}
+
+impl Slot<'_> {
+    /// The entry, unless it has expired. No read is counted.
+    #[inline]
+    pub fn peek(&self) -> Option<Entry<'_>> {
+        live(self.table.get(self.key), self.now_ms, &self.expired)
+    }
+
+    /// The entry as a client's read: counted as a hit or a miss, and noted by the eviction policy.
+    #[inline]
+    pub fn read(&mut self) -> Option<Entry<'_>> {
+        self.read_with_lease().0
+    }
+
+    /// As [`Slot::read`], with what a reply that quotes the entry must be paid from.
+    #[inline]
+    pub fn read_with_lease(&mut self) -> (Option<Entry<'_>>, &mut Lease) {
+        let entry = live(self.table.read(self.key, self.now_ms), self.now_ms, &self.expired);
+        *if entry.is_some() { &mut self.tally.hits } else { &mut self.tally.misses } += 1;
+        (entry, self.lease)
+    }
+
+    /// Replies with the value or null, and returns whether there was one. Call it before changing
+    /// anything: without room for the reply, the command is run again later.
+    #[inline]
+    pub fn reply_value(&mut self, reply: &mut Reply<'_>) -> Result<bool, Error> {
+        let (Some(entry), lease) = self.read_with_lease() else {
+            reply.null();
+            return Ok(false);
+        };
+        lease.reserve(entry.value_len())?;
+        reply.bulk_with(entry.value_len(), |out| entry.append_value(out));
+        Ok(true)
+    }
+
+    #[inline]
+    pub fn put(&mut self, value: &[u8], attributes: Attributes) {
+        if attributes.expires_at_ms.is_some_and(|at_ms| at_ms <= self.now_ms) {
+            return self.remove();
+        }
+        self.change(Change::Put { value, attributes });
+    }
+
+    /// Overwrites or extends the value of an entry that exists.
+    pub fn write_at(&mut self, offset: usize, bytes: &[u8]) {
+        self.change(Change::WriteAt { offset, bytes });
+    }
+
+    pub fn set_expiry(&mut self, at_ms: Option<u64>) {
+        let past = at_ms.is_some_and(|at_ms| at_ms <= self.now_ms);
+        self.change(if past { Change::Remove } else { Change::Expire { at_ms } });
+    }
+
+    pub fn remove(&mut self) {
+        self.change(Change::Remove);
+    }
+
+    /// Empties the vnode, or only the request's database in it.
+    pub fn flush(&mut self, every_database: bool) {
+        self.change(if every_database { Change::FlushAll } else { Change::FlushDatabase });
+    }
+
+    /// Removes the entry if the command found it expired. For a primary to call.
+    #[inline]
+    pub fn finish(&mut self) {
+        if self.expired.get() {
+            self.remove();
+        }
+    }
+
+    #[inline]
+    fn change(&mut self, change: Change<'_>) {
+        if self.expired.take() {
+            self.node.stats.add(Counter::Expired, 1);
+        }
+        effect::apply(change, self.key, &mut self.table, self.now_ms);
+        if let Some(effects) = &mut self.effects {
+            Effect { db: self.key.db, key: self.key.bytes, change }.encode(effects);
+        }
+    }
+}
+
+#[inline]
+fn live<'a>(entry: Option<Entry<'a>>, now_ms: u64, expired: &Cell<bool>) -> Option<Entry<'a>> {
+    let entry = entry?;
+    expired.set(entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms));
+    (!expired.get()).then_some(entry)
+}

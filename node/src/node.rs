@@ -1,0 +1,100 @@
+//! What all of a node's tasks share. It lives as long as the process.
+
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use ring::rand::{SecureRandom, SystemRandom};
+use shoal_map::{Position, Settings, VNODES, Vnode};
+use shoal_replication::VnodeCopy;
+use shoal_store::{Config, Role, Store};
+
+use crate::client::{Clients, Pool};
+use crate::cluster::Cluster;
+use crate::data::Pressure;
+use crate::limits::Limits;
+use crate::password::Password;
+use crate::routing::Ticket;
+use crate::stats::Stats;
+
+pub struct Node {
+    pub store: Store<VnodeState>,
+    /// `None` for a node alone.
+    pub cluster: Option<Cluster>,
+    pub password: Option<Password>,
+    pub limits: Limits,
+    pub port: u16,
+    pub stats: Stats,
+    pub clients: Clients,
+    pub pool: Pool,
+    pub pressure: Pressure,
+    settings: RwLock<Settings>,
+}
+
+/// What shares a vnode's lock with its entries.
+#[derive(Default)]
+pub struct VnodeState {
+    pub copy: VnodeCopy<Ticket>,
+    /// The last write that a client of this node made. A copy that is not the primary must have
+    /// it before it answers them, so that a connection reads its own writes.
+    pub written: Position,
+}
+
+impl Node {
+    pub fn new(
+        limits: Limits,
+        settings: Settings,
+        port: u16,
+        password: Option<Password>,
+        cluster: Option<Cluster>,
+    ) -> Self {
+        let config = Config {
+            budget_bytes: limits.budget_bytes,
+            hash_seed: cluster.as_ref().map_or_else(random_bytes, Cluster::hash_seed),
+            eviction: settings.eviction,
+            compression: settings.compression,
+        };
+        let store = Store::new(config, |_| VnodeState::default());
+        if cluster.is_none() {
+            all_vnodes().for_each(|vnode| store.lock(vnode).parts().0.set_role(Role::Primary));
+        }
+        Self {
+            store,
+            cluster,
+            password,
+            limits,
+            port,
+            stats: Stats::default(),
+            clients: Clients::default(),
+            pool: Pool::new(&limits),
+            pressure: Pressure::default(),
+            settings: RwLock::new(settings),
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.settings.read().clone()
+    }
+
+    pub fn configure(&self, settings: &Settings) {
+        let mut current = self.settings.write();
+        if *current != *settings {
+            self.store.configure(settings.eviction, settings.compression);
+            current.clone_from(settings);
+        }
+    }
+
+    /// How long a request may wait for a primary or a quorum: well past a failover.
+    pub fn hold_limit(&self) -> Duration {
+        self.settings.read().failure_timeout + Duration::from_secs(8)
+    }
+}
+
+pub fn all_vnodes() -> impl Iterator<Item = Vnode> + Clone {
+    (0..VNODES as u16).map(Vnode)
+}
+
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("the system has a source of randomness");
+    bytes
+}

@@ -1,0 +1,21 @@
+//! Gets each request to a copy that may answer it, and its reply back in order.
+//!
+//! A request touches one vnode. The node that the client is connected to runs it, forwards it or
+//! holds it; a peer that cannot run it hands it back, so holding and retrying happen in one place.
+
+mod batch;
+mod dispatch;
+mod execute;
+mod forward;
+mod merge;
+mod request;
+mod serve;
+mod tracker;
+
+pub use batch::Batch;
+pub use execute::Executor;
+pub use forward::Forwarded;
+pub use merge::Merge;
+pub use request::Request;
+pub use serve::serve;
+pub use tracker::Ticket;

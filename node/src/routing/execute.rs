@@ -1,0 +1,152 @@
+//! Runs one request on this node's copy of its vnode, on the calling thread.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use shoal_map::{Consistency, Position};
+use shoal_replication::Admission;
+use shoal_resp::Reply;
+use shoal_store::Key;
+
+use super::{Request, Ticket};
+use crate::client::Lease;
+use crate::clock;
+use crate::cluster::Cluster;
+use crate::commands::{Error, Flags};
+use crate::data::{self, Slot};
+use crate::fault::Fault;
+use crate::node::{Node, VnodeState};
+use crate::stats::Tally;
+
+const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+const TOO_FEW_REPLICAS: Error =
+    Error::fixed("NOREPLICAS fewer copies are alive than replication.writeQuorum asks for");
+/// An effect buffer that has grown past this is not kept for the next write.
+const KEPT_EFFECT_BYTES: usize = 1 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attempt {
+    /// The reply is written. If a ticket was taken, it may be sent only once that is committed.
+    Ran { ticket: bool, written: Option<Position> },
+    /// Not here, or not now. Nothing was changed.
+    Declined,
+    /// The reply needs this many bytes, which the lease does not cover. Nothing was changed.
+    NoRoom(usize),
+}
+
+pub struct Executor {
+    pub node: &'static Node,
+    /// Pays for the replies.
+    pub lease: Lease,
+    pub tally: Tally,
+    now_ms: u64,
+    uptime: Duration,
+    effects: Vec<u8>,
+}
+
+impl Executor {
+    pub fn new(node: &'static Node, lease: Lease) -> Self {
+        Self { node, lease, tally: Tally::default(), now_ms: 0, uptime: Duration::ZERO, effects: Vec::new() }
+    }
+
+    /// Once for each batch.
+    #[inline]
+    pub fn read_clock(&mut self) {
+        self.now_ms = clock::unix_ms();
+        if self.node.cluster.is_some() {
+            self.uptime = clock::uptime();
+        }
+    }
+
+    /// With `copy_from`, a read may be answered by a fresh follower that has got that far.
+    #[inline]
+    pub fn run(
+        &mut self,
+        request: &Request<'_>,
+        copy_from: Option<Position>,
+        out: &mut Vec<u8>,
+        ticket: impl FnOnce() -> Ticket,
+    ) -> Attempt {
+        let (node, flags) = (self.node, request.command.flags);
+        let (write, start) = (flags.has(Flags::WRITE), out.len());
+        let mut refusal = None;
+        // Eviction locks other vnodes, so it comes before this one is locked.
+        if flags.has(Flags::GROWS)
+            && !data::make_room(node, request.args.from(1).map(<[u8]>::len).sum(), self.now_ms)
+        {
+            refusal = Some(OUT_OF_MEMORY);
+        }
+
+        let mut guard = node.store.lock(request.vnode);
+        let (table, state) = guard.parts();
+        let mut confirm = false;
+        if let Some(cluster) = &node.cluster {
+            if state.copy.is_primary() {
+                confirm =
+                    write || request.consistency == Consistency::Strong || !cluster.is_in_touch(self.uptime);
+                confirm &= !Fault::NoFencing.is_active();
+                match confirm.then(|| state.copy.admit(cluster.peers.congested())) {
+                    None | Some(Admission::Admitted) => {}
+                    Some(Admission::TooFewReplicas) => refusal = Some(TOO_FEW_REPLICAS),
+                    Some(Admission::Congested | Admission::NotPrimary) => return Attempt::Declined,
+                }
+            } else if write || !copy_from.is_some_and(|least| self.may_read(cluster, state, least)) {
+                return Attempt::Declined;
+            }
+        }
+        let mut reply = Reply::new(out, request.protocol);
+        if let Some(error) = refusal {
+            error.write(&mut reply);
+            return Attempt::Ran { ticket: false, written: None };
+        }
+
+        let mut slot = Slot {
+            node,
+            copy: &state.copy,
+            now_ms: self.now_ms,
+            table,
+            key: Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash },
+            effects: node.cluster.is_some().then_some(&mut self.effects),
+            lease: &mut self.lease,
+            tally: &mut self.tally,
+            expired: Cell::new(false),
+        };
+        let handler = request.command.vnode_handler().expect("a request is made only of such commands");
+        if let Err(error) = handler(&mut slot, request.args, &mut reply) {
+            out.truncate(start);
+            if let Error::NoRoom(bytes) = error {
+                assert!(self.effects.is_empty(), "a command must reserve its reply before it writes");
+                return Attempt::NoRoom(bytes);
+            }
+            error.write(&mut Reply::new(out, request.protocol));
+        }
+        if node.cluster.is_none() || state.copy.is_primary() {
+            slot.finish();
+        }
+
+        match &node.cluster {
+            Some(cluster) if confirm || !self.effects.is_empty() => {
+                let mut taken = false;
+                let ticket = || {
+                    taken = confirm;
+                    confirm.then(ticket)
+                };
+                let position =
+                    state.copy.write(&self.effects, ticket, &mut cluster.host(node, request.vnode));
+                self.effects.clear();
+                self.effects.shrink_to(KEPT_EFFECT_BYTES);
+                if write {
+                    state.written = position;
+                }
+                Attempt::Ran { ticket: taken, written: write.then_some(position) }
+            }
+            _ => Attempt::Ran { ticket: false, written: None },
+        }
+    }
+
+    fn may_read(&self, cluster: &Cluster, state: &VnodeState, least: Position) -> bool {
+        state.copy.following().is_some_and(|(primary, position)| {
+            position >= least.max(state.written) && cluster.is_fresh(primary, self.uptime)
+        })
+    }
+}

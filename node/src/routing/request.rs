@@ -1,0 +1,73 @@
+//! A command bound to one vnode, with the connection state that it depends on.
+
+use shoal_map::{Consistency, VNODES, Vnode};
+use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number};
+use shoal_resp::{Args, Protocol, Span};
+use shoal_store::KeyHash;
+
+use crate::commands::{self, Command};
+use crate::limits::{DATABASES, MAX_KEY_BYTES};
+use crate::node::Node;
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub command: &'static Command,
+    pub args: Args<'a>,
+    pub vnode: Vnode,
+    /// Of the command's key.
+    pub hash: KeyHash,
+    pub db: u8,
+    pub protocol: Protocol,
+    pub consistency: Consistency,
+}
+
+impl<'a> Request<'a> {
+    /// Commands go by name, so that nodes of two releases understand each other.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        put_number(out, self.vnode.0.into());
+        let consistency = match self.consistency {
+            Consistency::Strong => 0,
+            Consistency::Eventual => 1,
+            Consistency::Weak => 2,
+        };
+        out.extend([self.db, u8::from(self.protocol == Protocol::Resp3), consistency]);
+        put_number(out, self.args.len() as u64);
+        self.args.from(0).for_each(|argument| put_bytes(out, argument));
+    }
+
+    /// `None` for a command that this node cannot run, which a newer peer may know.
+    pub fn decode(
+        node: &Node,
+        buffer: &'a [u8],
+        spans: &'a mut Vec<Span>,
+    ) -> Result<Option<Self>, Malformed> {
+        let mut input = Reader(buffer);
+        let vnode = Vnode(input.number()?);
+        let db = input.byte()?;
+        let protocol = if input.byte()? == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
+        let consistency = match input.byte()? {
+            1 => Consistency::Eventual,
+            2 => Consistency::Weak,
+            _ => Consistency::Strong,
+        };
+        if vnode.index() >= VNODES || db >= DATABASES {
+            return Err(Malformed);
+        }
+        spans.clear();
+        for _ in 0..input.number::<usize>()? {
+            let length = input.bytes()?.len();
+            let end = buffer.len() - input.0.len();
+            spans.push(Span::new(end - length..end));
+        }
+        let args = Args { buffer, spans };
+        let command = args.get(0).and_then(commands::find).filter(|command| {
+            command.vnode_handler().is_some()
+                && command.accepts(args.len())
+                && command.key(args).len() <= MAX_KEY_BYTES
+        });
+        Ok(command.map(|command| {
+            let hash = node.store.hash(command.key(args));
+            Self { command, args, vnode, hash, db, protocol, consistency }
+        }))
+    }
+}

@@ -1,0 +1,90 @@
+//! Runs the requests that a peer forwards, in order, and never holds one.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use shoal_map::{NodeId, Vnode};
+use shoal_replication::Outcome;
+use shoal_replication::wire::{Malformed, Reader};
+use shoal_resp::{Protocol, Reply};
+
+use super::execute::Attempt;
+use super::forward::{Answer, Forwarded, Item};
+use super::tracker::{Event, Tracker};
+use super::{Executor, Request};
+use crate::client::Lease;
+use crate::cluster::Cluster;
+
+/// The outcome of each request, and its reply's place in the shared buffer.
+type Results = Vec<(Attempt, Range<usize>)>;
+
+pub fn serve(
+    executor: &mut Executor,
+    cluster: &'static Cluster,
+    from: NodeId,
+    id: u64,
+    grant_bytes: usize,
+    body: &[u8],
+) -> Result<(), Malformed> {
+    executor.lease = Lease::granted(grant_bytes);
+    let (mut results, mut replies, mut spans) = (Results::new(), Vec::new(), Vec::new());
+    let mut tracker = Tracker::default();
+    // The sender retries these, and what follows them on the same vnode must not overtake them.
+    let mut declined: HashSet<Vnode> = HashSet::new();
+    let congested = cluster.peers.congested().contains(from);
+
+    let mut input = Reader(body);
+    while !input.is_empty() {
+        let (item, start) = (Item::decode(&mut input)?, replies.len());
+        let attempt = match Request::decode(executor.node, item.request, &mut spans)? {
+            Some(request) if congested || declined.contains(&request.vnode) => Attempt::Declined,
+            Some(request) => {
+                let attempt =
+                    executor.run(&request, item.copy_from, &mut replies, || tracker.ticket(results.len()));
+                if !matches!(attempt, Attempt::Ran { .. }) {
+                    declined.insert(request.vnode);
+                }
+                attempt
+            }
+            None => {
+                Reply::new(&mut replies, Protocol::Resp2)
+                    .error("ERR the node with this key does not know the command");
+                Attempt::Ran { ticket: false, written: None }
+            }
+        };
+        results.push((attempt, start..replies.len()));
+    }
+
+    if tracker.is_idle() {
+        respond(cluster, from, id, &results, &replies);
+        return Ok(());
+    }
+    let limit = executor.node.hold_limit();
+    tokio::spawn(async move {
+        for (index, event) in tracker.collect(limit).await {
+            if let (Event::Quorum(Outcome::Committed), Attempt::Ran { ticket, .. }) =
+                (event, &mut results[index].0)
+            {
+                *ticket = false;
+            }
+        }
+        respond(cluster, from, id, &results, &replies);
+    });
+    Ok(())
+}
+
+fn respond(cluster: &Cluster, to: NodeId, id: u64, results: &Results, replies: &[u8]) {
+    let mut body = Vec::with_capacity(replies.len() + 16 * results.len());
+    for (attempt, reply) in results {
+        let answer = match *attempt {
+            Attempt::Ran { ticket: false, written } => {
+                Answer::Reply { bytes: &replies[reply.clone()], written }
+            }
+            Attempt::Ran { ticket: true, .. } => Answer::Unconfirmed,
+            Attempt::Declined => Answer::Declined { needs_bytes: 0 },
+            Attempt::NoRoom(needs_bytes) => Answer::Declined { needs_bytes },
+        };
+        answer.encode(&mut body);
+    }
+    cluster.peers.queue(to, |out| Forwarded::Response { id, body: &body }.encode(out));
+}

@@ -1,0 +1,108 @@
+//! Starts a node's tasks, and stops the node when it is asked to.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::Context;
+use shoal_map::{Eviction, Settings};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::client::{self, Port};
+use crate::cluster::{self, Cluster};
+use crate::limits::Limits;
+use crate::node::Node;
+use crate::password::Password;
+use crate::{Flags, clock, data, http};
+
+/// How long clients get to finish the commands that they have sent.
+const CLIENT_GRACE: Duration = Duration::from_secs(3);
+/// Descriptors kept back from clients, for peers, probes and the runtime.
+const RESERVED_FILES: u64 = 256;
+
+pub fn run(flags: &Flags) -> anyhow::Result<()> {
+    clock::uptime();
+    if flags.exit_with_stdin {
+        std::thread::spawn(|| {
+            let _closed_either_way = io::copy(&mut io::stdin(), &mut io::sink());
+            std::process::exit(0)
+        });
+    }
+    let threads =
+        flags.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder.worker_threads(threads).enable_all().build()?;
+    let outcome = runtime.block_on(serve(flags));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(flags: &Flags) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let node: &'static Node = Box::leak(Box::new(build(flags)?));
+
+    let plain = listen(flags.bind, flags.port)?;
+    let address = plain.local_addr()?;
+    let mut listeners = vec![tokio::spawn(client::accept(node, plain, Port::Plain))];
+    if let (Some(cluster), Some(membership)) = (&node.cluster, &flags.membership) {
+        let listener = listen(flags.bind, membership.cluster_port)?;
+        listeners.push(tokio::spawn(client::accept(node, listener, Port::Cluster)));
+        tokio::spawn(http::serve(node, listen(flags.bind, membership.http_port)?));
+        cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
+    }
+    tokio::spawn(data::tend(node));
+    if let Some(password) = &node.password {
+        tokio::spawn(password.follow());
+    }
+    tracing::info!(%address, budget_bytes = node.limits.budget_bytes, "listening");
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("stopping");
+    if let Some(cluster) = &node.cluster {
+        cluster.leave().await;
+    }
+    listeners.iter().for_each(tokio::task::JoinHandle::abort);
+    node.clients.close_all(CLIENT_GRACE).await;
+    Ok(())
+}
+
+fn build(flags: &Flags) -> anyhow::Result<Node> {
+    let mut limits = flags.memory_limit.map_or_else(|| Limits::for_budget(flags.memory), Limits::within);
+    let files = rlimit::increase_nofile_limit(limits.connections as u64 + RESERVED_FILES)?;
+    limits.connections = limits.connections.min(files.saturating_sub(RESERVED_FILES).max(files / 2) as usize);
+    let eviction = Eviction { policy: flags.eviction_policy, ..Eviction::default() };
+    let password = flags.password_file.as_deref().map(Password::load).transpose()?;
+    let cluster =
+        flags.membership.as_ref().map(|membership| Cluster::new(membership, &limits)).transpose()?;
+    Ok(Node::new(limits, Settings { eviction, ..Settings::default() }, flags.port, password, cluster))
+}
+
+fn listen(address: IpAddr, port: u16) -> anyhow::Result<TcpListener> {
+    let listener = match bind(SocketAddr::new(address, port)) {
+        // The host may have no IPv6 at all.
+        Err(error) if address == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse => {
+            bind(SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), port))
+        }
+        bound => bound,
+    };
+    listener.with_context(|| format!("cannot listen on {}", SocketAddr::new(address, port)))
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    TcpListener::from_std(socket.into())
+}

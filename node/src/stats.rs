@@ -1,0 +1,66 @@
+//! Event counters. Each thread adds to its own cache lines, and a reader sums them.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Counter {
+    Commands,
+    Hits,
+    Misses,
+    Expired,
+    Evicted,
+    DroppedFromReplicas,
+    Connections,
+    RejectedConnections,
+    StalledConnections,
+    Forwarded,
+    SnapshotBytes,
+    BadChecksums,
+    BacklogOverflows,
+    Differences,
+    Repairs,
+}
+
+const COUNTERS: usize = Counter::Repairs as usize + 1;
+const SHARDS: usize = 32;
+
+#[derive(Debug, Default)]
+#[repr(align(128))]
+struct Shard([AtomicU64; COUNTERS]);
+
+#[derive(Debug, Default)]
+pub struct Stats([Shard; SHARDS]);
+
+impl Stats {
+    #[inline]
+    pub fn add(&self, counter: Counter, amount: u64) {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+        if amount > 0 {
+            self.0[SHARD.with(|shard| *shard)].0[counter as usize].fetch_add(amount, Relaxed);
+        }
+    }
+
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0.iter().map(|shard| shard.0[counter as usize].load(Relaxed)).sum()
+    }
+}
+
+/// The counts that change with every command, gathered for a batch and then added at once.
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub commands: u64,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+impl Tally {
+    #[inline]
+    pub fn flush(&mut self, stats: &Stats) {
+        let Self { commands, hits, misses } = std::mem::take(self);
+        stats.add(Counter::Commands, commands);
+        stats.add(Counter::Hits, hits);
+        stats.add(Counter::Misses, misses);
+    }
+}
