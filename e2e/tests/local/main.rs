@@ -1,0 +1,18 @@
+//! Clusters of real processes on loopback. Build the programs first: `cargo build --workspace --bins`.
+
+mod anti_entropy;
+mod cluster_port;
+mod consistency_levels;
+mod dev_command;
+mod eviction_during_a_move;
+mod failover;
+mod interrupted_moves;
+mod lagging_replica;
+mod linearizability;
+mod live_changes;
+mod operator_outage;
+mod peer_port;
+mod requests_during_moves;
+mod rollout;
+mod scaling;
+mod support;

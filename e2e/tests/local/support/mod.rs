@@ -1,0 +1,16 @@
+//! Two ways to run a cluster: [`Dev`] as users do, and [`Rig`] for faults that `dev` cannot have.
+
+mod dev;
+mod history;
+mod load;
+mod nodes;
+mod phase;
+mod proxy;
+mod rig;
+
+pub use dev::{Dev, manifest};
+pub use history::{Clients, Verdict};
+pub use load::Load;
+pub use nodes::{Node, Ports, is_running, peak_memory_bytes, program, send};
+pub use phase::Phase;
+pub use rig::Rig;
