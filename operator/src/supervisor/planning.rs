@@ -88,7 +88,7 @@ impl<P: Platform> Planning<P> {
         tracing::warn!(%error, "cannot store the map");
         if failing_for >= STALLED_AFTER {
             let message = format!("nodes keep their map, and nothing can fail over or move: {error}");
-            let stalled = Condition { holds: true, reason: Reason::VnodesUnavailable, message };
+            let stalled = Condition { holds: true, reason: Reason::MapNotStored, message };
             let ready = Condition { holds: false, ..stalled.clone() };
             self.summary =
                 Summary { ready, stalled, may_disrupt: false, ..std::mem::take(&mut self.summary) };
@@ -120,10 +120,12 @@ impl<P: Platform> Planning<P> {
         if furthest_epoch(&nodes) > self.ledger.epoch() {
             return Ok(Next::AtOnce);
         }
-        if self.ledger.epoch() == Epoch::default() && awaited {
-            // The processes that run already may have a map, and more of them than the spec asks for.
-            let running = nodes.iter().map(|node| node.id.index() + 1).max().unwrap_or_default();
-            self.order(running.max(spec.nodes), None);
+        // Only a node with a map can show that the store has not been emptied or rolled back.
+        if awaited && furthest_epoch(&nodes) == Epoch::default() {
+            if self.ledger.epoch() == Epoch::default() {
+                let running = nodes.iter().map(|node| node.id.index() + 1).max().unwrap_or_default();
+                self.order(running.max(spec.nodes), None);
+            }
             return Ok(Next::OnChange);
         }
         self.nodes.push(&self.ledger.state().map);

@@ -10,12 +10,15 @@ use futures::stream::BoxStream;
 use shoal_api::proto::control_server::Control;
 use shoal_api::proto::peer_server::Peer;
 use shoal_api::{Identity, proto};
-use shoal_map::{Epoch, Holding, Incarnation, Map, Memory, Position, Report};
+use shoal_map::{Epoch, Holding, Incarnation, Map, Memory, PeerContact, Position, Report};
 use shoal_operator::pki::{Authority, Role};
 use tokio::runtime::Runtime;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::CLUSTER;
+
+/// Stands in for the links between nodes: each hears every member that is running.
+static RUNNING: Mutex<Vec<Incarnation>> = Mutex::new(Vec::new());
 
 /// Has a runtime of its own, so that dropping it closes every socket, as the death of a process does.
 pub struct Node {
@@ -37,6 +40,7 @@ impl Node {
         listener.set_nonblocking(true).unwrap();
         let address = listener.local_addr().unwrap();
         let incarnation = Incarnation(fastrand::u64(..));
+        RUNNING.lock().unwrap().push(incarnation);
         let identity = Identity { cluster: CLUSTER.into(), name: name.into(), incarnation };
         let state = Arc::new(State { identity, maps: Mutex::default(), ignores_pushes: false.into() });
         let credentials = authority.issue(Role::Node).unwrap().credentials().unwrap();
@@ -52,6 +56,7 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
+        RUNNING.lock().unwrap().retain(|running| *running != self.state.identity.incarnation);
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();
         }
@@ -71,6 +76,12 @@ impl State {
         let Some(map) = maps.last() else { return report };
         report.epoch = map.epoch;
         if let Some(me) = map.members.iter().find(|member| member.incarnation == incarnation) {
+            let running = RUNNING.lock().unwrap().clone();
+            let peers =
+                map.members.iter().filter(|peer| peer.id != me.id && running.contains(&peer.incarnation));
+            report.peers = peers
+                .map(|peer| PeerContact { node: peer.id, silence: Duration::ZERO, lag: Duration::ZERO })
+                .collect();
             report.holdings = map
                 .assignments()
                 .filter(|(_, assignment)| {

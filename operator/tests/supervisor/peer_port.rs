@@ -42,7 +42,12 @@ async fn fetch(mut client: PeerClient) -> tonic::Status {
 async fn a_link_carries_frames_larger_than_every_window() {
     let (authority, node) = start("127.0.0.1:0");
     let channel = dial(&node, &credentials(&authority, Role::Node)).await.unwrap();
-    let frame = proto::Frame { epoch: 7, payload: vec![0xa5; 20 << 20].into(), compressed: true };
+    let frame = proto::Frame {
+        epoch: 7,
+        payload: vec![0xa5; 20 << 20].into(),
+        compressed: true,
+        ..Default::default()
+    };
     let mut echoes = client(channel).link(futures::stream::iter([frame.clone()])).await.unwrap().into_inner();
     assert!(echoes.next().await.unwrap().unwrap() == frame);
 }
