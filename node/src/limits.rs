@@ -11,6 +11,8 @@ pub const DATABASES: u8 = 16;
 
 /// How long a client that holds large buffers may neither send nor read before it is cut off.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same while other clients are waiting for that memory.
+pub const STARVED_STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Room for `HELLO` with a long password, and little else.
 pub const UNAUTHENTICATED: shoal_resp::Limits =

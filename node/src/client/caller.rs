@@ -71,7 +71,7 @@ impl Caller {
         None
     }
 
-    pub fn refuse(&mut self, error: &Error, out: &mut Vec<u8>) {
+    fn refuse(&mut self, error: &Error, out: &mut Vec<u8>) {
         self.batch.answer(out, |out| error.write(&mut Reply::new(out, self.session.protocol)));
     }
 

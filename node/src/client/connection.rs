@@ -74,7 +74,9 @@ impl Connection {
         self.caller.executor.tally.flush(&self.node.stats);
         match stop {
             Stop::Finished => {}
-            Stop::Refused(error) => self.caller.refuse(&error, &mut self.output),
+            Stop::Refused(error) => {
+                error.write(&mut Reply::new(&mut self.output, self.caller.session.protocol))
+            }
             Stop::Io(error) => return Err(error),
         }
         // Boxed, as are the other rare paths: every connection's future would otherwise carry them.
@@ -155,7 +157,7 @@ impl Connection {
 
     async fn drain_to(&mut self, unsent_bytes: usize) -> Result<(), Stop> {
         while self.output.len() - self.sent > unsent_bytes {
-            timeout(STALL_TIMEOUT, self.stream.writable()).await.map_err(|_| self.stalled())??;
+            self.node.pool.patiently(self.stream.writable()).await.ok_or_else(|| self.stalled())??;
             poll_fn(|context| Poll::Ready(self.poll_send(context))).await?;
             tokio::task::coop::consume_budget().await;
         }
@@ -163,12 +165,12 @@ impl Connection {
     }
 
     fn stalled(&self) -> Stop {
-        let (unsent, seconds) = (self.output.len() - self.sent, STALL_TIMEOUT.as_secs());
+        let unsent = self.output.len() - self.sent;
         self.node.stats.add(Counter::StalledConnections, 1);
         let reason = match unsent {
-            0 => format!("ERR a large request has been incomplete for {seconds} s"),
+            0 => "ERR a large request stayed incomplete for too long".to_owned(),
             _ => format!(
-                "ERR output buffer limit: {unsent} bytes of replies went unread for {seconds} s; later commands were not run"
+                "ERR output buffer limit: {unsent} bytes of replies went unread for too long; later commands get no reply"
             ),
         };
         tracing::warn!(client = self.caller.session.client.id, "closing a connection: {reason}");
@@ -203,8 +205,8 @@ impl Connection {
             self.shrink(at_least);
         }
         if self.caller.executor.lease.held_bytes() > LARGE_BYTES {
-            let moved = Box::pin(timeout(STALL_TIMEOUT, poll_fn(|context| self.poll_move(context)))).await;
-            return moved.map_err(|_| self.stalled())?;
+            let moved = Box::pin(self.node.pool.patiently(poll_fn(|context| self.poll_move(context)))).await;
+            return moved.ok_or_else(|| self.stalled())?;
         }
         poll_fn(|context| self.poll_move(context)).await
     }
@@ -272,7 +274,7 @@ impl Connection {
 
     /// Sends the rest of the output while discarding input, for as long as the client keeps reading.
     async fn close(self) -> io::Result<()> {
-        let Self { stream, output, sent, caller, pipeline, .. } = self;
+        let Self { node, stream, output, sent, caller, pipeline } = self;
         drop(pipeline);
         let (mut reader, mut writer) = stream.into_split();
         let mut discard = pin!(async {
@@ -281,7 +283,7 @@ impl Connection {
         let (mut rest, mut reading) = (&output[sent..], true);
         while !rest.is_empty() {
             tokio::select! {
-                written = timeout(LINGER, writer.write(rest)) => rest = &rest[written??..],
+                written = node.pool.patiently(writer.write(rest)) => rest = &rest[written.ok_or(io::ErrorKind::TimedOut)??..],
                 () = &mut discard, if reading => reading = false,
             }
         }

@@ -1,25 +1,35 @@
 //! The memory that clients' buffers share, so that no number of clients can exhaust the node's.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
 
+use crate::clock;
 use crate::commands::Error;
-use crate::limits::Limits;
+use crate::limits::{Limits, STALL_TIMEOUT, STARVED_STALL_TIMEOUT};
 
 /// A connection has this much without asking, so small commands work even when the pool is empty.
 pub const OWN_BYTES: usize = 8 << 10;
 const STEP_BYTES: usize = 16 << 10;
+const PATIENCE_STEP: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
 pub struct Pool {
     used: AtomicUsize,
+    /// Until a second after the last refusal, in milliseconds of uptime.
+    starved_until_ms: AtomicU64,
     limit: usize,
     client_limit: usize,
 }
 
 impl Pool {
     pub fn new(limits: &Limits) -> Self {
-        Self { used: AtomicUsize::new(0), limit: limits.pool_bytes, client_limit: limits.client_bytes }
+        Self {
+            used: AtomicUsize::new(0),
+            starved_until_ms: AtomicU64::new(0),
+            limit: limits.pool_bytes,
+            client_limit: limits.client_bytes,
+        }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -31,10 +41,31 @@ impl Pool {
         self.used_bytes() > self.limit / 4
     }
 
+    /// Whether a client that has neither sent nor read for `idle` has to give its buffers up.
+    fn has_lost_patience(&self, idle: Duration) -> bool {
+        let starved = (clock::uptime().as_millis() as u64) < self.starved_until_ms.load(Relaxed);
+        idle >= if starved { STARVED_STALL_TIMEOUT } else { STALL_TIMEOUT }
+    }
+
     fn take(&self, bytes: usize) -> bool {
-        self.used
-            .fetch_update(Relaxed, Relaxed, |used| Some(used + bytes).filter(|total| *total <= self.limit))
-            .is_ok()
+        let within_limit = |used| Some(used + bytes).filter(|total| *total <= self.limit);
+        let taken = self.used.fetch_update(Relaxed, Relaxed, within_limit).is_ok();
+        if !taken {
+            self.starved_until_ms.store(clock::uptime().as_millis() as u64 + 1000, Relaxed);
+        }
+        taken
+    }
+
+    /// Waits for a client to send or read, or gives `None` when it has stalled for too long.
+    pub async fn patiently<T>(&self, progress: impl Future<Output = T>) -> Option<T> {
+        let (mut progress, mut idle) = (std::pin::pin!(progress), Duration::ZERO);
+        while !self.has_lost_patience(idle) {
+            match tokio::time::timeout(PATIENCE_STEP, &mut progress).await {
+                Ok(outcome) => return Some(outcome),
+                Err(_) => idle += PATIENCE_STEP,
+            }
+        }
+        None
     }
 }
 

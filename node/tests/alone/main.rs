@@ -1,0 +1,7 @@
+//! A real `shoal-node` process, running alone, over raw sockets.
+
+mod commands;
+mod flags;
+mod limits;
+mod memory;
+mod process;
