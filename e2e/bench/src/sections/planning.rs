@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
-use shoal_map::{Holding, Incarnation, Map, Memory, NodeId, Position, Report, VnodeUsage};
+use shoal_map::{Holding, Incarnation, Map, Memory, NodeId, PeerContact, Position, Report, VnodeUsage};
 use shoal_planner::{Link, Observation, Planner, Process, Spec, State, Summary};
 
 use crate::report::{Goal, Outcome, Table, count};
@@ -11,7 +11,7 @@ use crate::rig::Rig;
 
 const NODES: usize = 100;
 const TICK: Duration = Duration::from_millis(100);
-const MOST_CALLS: usize = 20_000;
+const MOST_CALLS: usize = 5000;
 /// About a million keys in all.
 const KEYS_PER_VNODE: u64 = 60;
 
@@ -117,12 +117,16 @@ impl Model {
                 });
             }
         }
+        let contact = |node| PeerContact { node, silence: Duration::ZERO, lag: Duration::ZERO };
+        let alive: Vec<_> =
+            self.nodes.iter().map(|node| node.id).filter(|id| self.dead != Some(*id)).map(contact).collect();
         for (node, report) in self.nodes.iter_mut().zip(reports) {
             if self.dead == Some(node.id) {
                 node.link = Link::Refused;
                 node.silence += TICK;
             } else if let Some(incarnation) = node.report.as_ref().map(|last| last.incarnation) {
-                node.hear(Report { incarnation, ..report });
+                let peers = alive.iter().copied().filter(|peer| peer.node != node.id).collect();
+                node.hear(Report { incarnation, peers, ..report });
             }
         }
     }
