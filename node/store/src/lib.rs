@@ -1,1 +1,28 @@
-//! Entries, their memory, expiry and eviction.
+//! Entries, their memory, expiry and eviction. Knows no sockets, threads or clock: callers bring
+//! the time, and call [`Store::expire`], [`Store::evict`] and [`Store::maintain`] themselves.
+
+mod compression;
+mod contents;
+mod cooling;
+mod curve;
+mod entry;
+mod evict;
+mod expiry;
+mod index;
+mod key;
+mod maintain;
+mod pace;
+mod policy;
+mod slab;
+mod store;
+mod table;
+mod tally;
+mod validate;
+mod vnode_set;
+mod write;
+
+pub use contents::Role;
+pub use entry::{Attributes, Entry};
+pub use key::{DATABASES, Key, KeyHash, RANKS};
+pub use store::{Config, Guard, Store, Usage};
+pub use table::Table;

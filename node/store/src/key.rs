@@ -1,0 +1,42 @@
+//! Keys and their hashes.
+
+pub const DATABASES: usize = 16;
+pub(crate) const RANK_BITS: u32 = 24;
+/// A vnode is kept, and walked, in the order of its keys' ranks.
+pub const RANKS: u32 = 1 << RANK_BITS;
+
+/// From [`Store::hash`](crate::Store::hash). Does not depend on the database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct KeyHash(pub(crate) u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn rank(self) -> u32 {
+        (self.0 >> (u64::BITS - RANK_BITS)) as u32
+    }
+
+    /// What stands for the key where its bytes are not kept.
+    #[inline]
+    pub(crate) fn id(self, db: u8) -> KeyId {
+        KeyId(self.0 ^ u64::from(db).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    /// Below [`DATABASES`].
+    pub db: u8,
+    pub bytes: &'a [u8],
+    pub hash: KeyHash,
+}
+
+impl Key<'_> {
+    #[inline]
+    pub(crate) fn id(&self) -> KeyId {
+        self.hash.id(self.db)
+    }
+}
+
+/// Evenly spread bits. The history reads the upper 48, and the curve samples by the lowest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct KeyId(pub u64);

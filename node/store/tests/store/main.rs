@@ -1,0 +1,10 @@
+//! The store, through its public interface.
+
+mod compression;
+mod curve;
+mod expiry;
+mod harness;
+mod memory;
+mod model;
+mod policies;
+mod threads;
