@@ -87,11 +87,10 @@ down: ## Delete the kind cluster
 # The tests freeze and drain hosts, so they get a cluster and a kubeconfig of their own.
 e2e: export KUBECONFIG := $(target)/e2e.kubeconfig
 e2e: export SHOAL_KIND_CLUSTER := $(KIND_CLUSTER)-e2e
-e2e: export SHOAL_IMAGE := $(IMAGE)
 e2e: ## Run the tests on a kind cluster that is made for them
 	cargo test --workspace --test kind --no-run
 	$(if $(KEEP),,trap 'kind delete cluster --name $(SHOAL_KIND_CLUSTER)' EXIT;) \
-	$(MAKE) up KIND_CLUSTER=$(SHOAL_KIND_CLUSTER) KIND_CONFIG=e2e/tests/kind/cluster.yaml; \
+	$(MAKE) up KIND_CLUSTER=$(SHOAL_KIND_CLUSTER) KIND_CONFIG=e2e/tests/kind/cluster.yaml IMAGE=shoal:e2e; \
 	kubectl --context kind-$(SHOAL_KIND_CLUSTER) --namespace default delete cachecluster/demo; \
 	cargo test --workspace --test kind -- --test-threads 3 $(TESTS)
 

@@ -10,7 +10,7 @@ use kube::api::PostParams;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{OPERATOR, call, cause, is_stale};
+use super::{OPERATOR, call, cause};
 
 /// A candidate takes over once the Lease has stayed unchanged for this long.
 const DURATION: Duration = Duration::from_secs(10);
@@ -46,10 +46,10 @@ impl Lease {
         loop {
             match self.try_acquire(&mut sighting).await {
                 Ok(Some(term)) => return term,
-                Err(error) if !is_stale(&error) || sighting.is_none() => {
-                    tracing::warn!(error = cause(&error), "cannot take the Lease");
-                }
-                Ok(None) | Err(_) => {}
+                Ok(None) => {}
+                // Another replica was quicker.
+                Err(kube::Error::Api(status)) if status.code == 409 => {}
+                Err(error) => tracing::warn!(error = cause(&error), "cannot take the Lease"),
             }
             sleep(POLL_INTERVAL).await;
         }

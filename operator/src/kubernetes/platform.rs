@@ -1,5 +1,7 @@
 //! Kubernetes as a supervisor's platform: the map in a ConfigMap, pods as processes, and Events.
 
+use std::time::Duration;
+
 use anyhow::{Context as _, anyhow, ensure};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{ConfigMap, Pod};
@@ -25,6 +27,9 @@ const MEMO_KEY: &str = "memo";
 const NOTE_BYTES: usize = 1024;
 
 impl Platform for Cluster {
+    /// The only request that an idle cluster makes.
+    const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
+
     async fn load(&self) -> anyhow::Result<Option<(Record, Version)>> {
         let name = self.owner.map_name();
         let Some(stored) = self.api::<ConfigMap>().get_opt(&name).await.map_err(plain)? else {

@@ -1,0 +1,20 @@
+//! What the scenarios share: a namespace each, a handle on a CacheCluster, and faults.
+
+mod api;
+mod cache;
+mod faults;
+mod operator;
+mod sandbox;
+mod tools;
+
+pub use api::{items, text};
+pub use cache::{Cache, is_ready};
+pub use faults::{Undo, cut, freeze, signal};
+pub use operator::Operator;
+pub use sandbox::{Sandbox, scenario, scenario_alone};
+pub use tools::{Process, kubectl, run};
+
+/// What `make e2e` loads, and the operator's default.
+pub const IMAGE: &str = "shoal:e2e";
+/// Another image to Kubernetes and to the operator, with nothing more to load.
+pub const RENAMED_IMAGE: &str = "docker.io/library/shoal:e2e";

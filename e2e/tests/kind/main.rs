@@ -1,0 +1,20 @@
+//! The operator and its nodes on a kind cluster. `make e2e` prepares the cluster and runs these.
+
+/// These disturb hosts or the operator. They sort first, so that the rest can run side by side.
+mod alone {
+    mod drain;
+    mod frozen_zone;
+    mod leader_change;
+    mod operator_down;
+}
+mod edits_by_hand;
+mod failing_apply;
+mod first_use;
+mod harness;
+mod operator_cut_off;
+mod pod_replacement;
+mod restricted;
+mod rollout;
+mod scaling;
+mod single_node;
+mod validation;
