@@ -33,7 +33,7 @@ pub(crate) struct Census {
 }
 
 impl Census {
-    pub fn take(vnodes: &[Assignment], course: &Course, sizes: &[Size], copies_reached: usize) -> Self {
+    pub fn take(vnodes: &[Assignment], course: &Course, sizes: &[Size]) -> Self {
         let mut census = Self { fewest_copies: usize::MAX, ..Self::default() };
         let mut arrived = 0;
         for (index, vnode) in vnodes.iter().enumerate() {
@@ -42,22 +42,23 @@ impl Census {
             if course.has_arrived(index, vnode) {
                 arrived += 1;
             } else {
-                census.add(index, vnode, course, sizes[index], copies_reached);
+                census.add(index, vnode, course, sizes[index]);
             }
         }
         if arrived > 0 {
             census.fewest_copies = census.fewest_copies.min(course.conditions.copies);
-            census.short += if course.conditions.copies < copies_reached { arrived } else { 0 };
+            census.short +=
+                if course.conditions.copies < course.conditions.copies_reached { arrived } else { 0 };
         }
         census
     }
 
-    fn add(&mut self, index: usize, vnode: &Assignment, course: &Course, size: Size, copies_reached: usize) {
+    fn add(&mut self, index: usize, vnode: &Assignment, course: &Course, size: Size) {
         let (goal, conditions) = (course.goal(index, vnode), &course.conditions);
         let (counted, down) = (counted(vnode), conditions.health.down);
         let copies = (counted - down).len();
         self.fewest_copies = self.fewest_copies.min(copies);
-        self.short += usize::from(copies < copies_reached);
+        self.short += usize::from(copies < conditions.copies_reached);
         self.blocked += usize::from(goal.blocked);
         let draining = vnode.voters() & conditions.draining;
         if !((goal.copies | vnode.holders()) & conditions.able()).is_empty() {

@@ -5,7 +5,7 @@ use shoal_map::{Assignment, Lead, NodeId, NodeSet};
 use crate::draft::Draft;
 use crate::health::Health;
 use crate::placement::Placement;
-use crate::state::first;
+
 use crate::target::{Hold, Target};
 use crate::{Spec, layout, rollout};
 
@@ -27,8 +27,8 @@ pub(crate) struct Conditions {
     /// No new copies are made for the target's sake.
     pub frozen: bool,
     pub strong: bool,
-    /// A node that the layout counts on is down.
-    pub bereft: bool,
+    /// The copies that every vnode has had.
+    pub copies_reached: usize,
     /// Of each vnode in the target.
     pub copies: usize,
     pub write_quorum: u8,
@@ -50,7 +50,7 @@ impl Conditions {
             stand_ins: rollout::needs_stand_in(draft).then_some(helpers & fit & health.heard),
             frozen: spec.paused || target.hold != Hold::Free,
             strong: draft.is_strong(),
-            bereft: !(health.down & first(layout.nodes)).is_empty(),
+            copies_reached: memo.copies_reached,
             copies: target.domains.copies,
             write_quorum: layout.write_quorum.max(1),
             layout_quorum: layout.quorum(),
@@ -89,13 +89,9 @@ impl<'a> Course<'a> {
     /// The quorum of a vnode with this many whole copies, whose quorum is `current`. Under `strong`
     /// a failure never lowers it, and growth raises it only as the copies arrive.
     pub fn quorum(&self, copies: usize, current: u8) -> u8 {
-        let Conditions { write_quorum, layout_quorum, strong, bereft, .. } = self.conditions;
-        let possible = write_quorum.min(copies as u8);
-        match (strong, bereft) {
-            (false, _) => possible,
-            (true, false) => possible.max(layout_quorum.min(current)),
-            (true, true) => possible.max(layout_quorum),
-        }
+        let Conditions { write_quorum, layout_quorum, strong, copies_reached, .. } = self.conditions;
+        let least = if strong { layout_quorum.min(current.max(copies_reached as u8)) } else { 1 };
+        write_quorum.min(copies as u8).max(least)
     }
 
     /// The common case, which needs no closer look: in place, on fit nodes, and fully assured.

@@ -68,24 +68,12 @@ pub(crate) struct Elections<'a> {
     pub behind: usize,
     /// Vnodes whose data was given up.
     pub emptied: usize,
-    /// A voter turned out to have no copy, so the target was solved from wrong premises.
-    pub surprised: bool,
 }
 
 impl<'a> Elections<'a> {
     pub fn new(course: &'a Course, evidence: &'a Evidence, epoch: Epoch) -> Self {
         let (gained, last_winner) = ([0; NodeId::LIMIT], None);
-        Self {
-            course,
-            evidence,
-            epoch,
-            gained,
-            last_winner,
-            promoted: 0,
-            behind: 0,
-            emptied: 0,
-            surprised: false,
-        }
+        Self { course, evidence, epoch, gained, last_winner, promoted: 0, behind: 0, emptied: 0 }
     }
 
     /// Fills the vacancy, if it can be filled yet. `age` is how long it has lasted.
@@ -127,15 +115,9 @@ impl<'a> Elections<'a> {
         let ranked =
             self.evidence.holdings(index, candidates).map(|(node, it)| ((it.position, !it.mixed), node));
         let Some((best, any)) = ranked.clone().max() else { return false };
-        let furthest: NodeSet =
-            ranked.clone().filter(|(rank, _)| *rank == best).map(|(_, node)| node).collect();
+        let furthest: NodeSet = ranked.filter(|(rank, _)| *rank == best).map(|(_, node)| node).collect();
         let winner = self.choose(furthest & self.course.conditions.fit, goal).unwrap_or(any);
-        let filled: NodeSet = ranked.map(|(_, node)| node).collect();
-        // They hold no acknowledged write, so nothing is less assured without them.
-        let empty = self.evidence.reported(index, vnode.voters()) - filled;
-        self.surprised |= !empty.is_empty();
-
-        vnode.replicas = vnode.voters() - empty - NodeSet::of(winner);
+        vnode.replicas = vnode.voters() - NodeSet::of(winner);
         vnode.learners.remove(winner);
         (vnode.lead, vnode.term, vnode.leaving) = (Lead::Primary(winner), self.epoch, NodeSet::EMPTY);
         vnode.assured = vnode.assured.max(1);

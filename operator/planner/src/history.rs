@@ -18,21 +18,18 @@ pub(crate) struct History {
     vnodes: Vec<Assignment>,
     incarnations: Vec<(NodeId, Incarnation)>,
     pub changes: Vec<Change>,
-    /// The vnodes of the last state that this planner proposed, if it changed any.
-    proposed: Option<Vec<Assignment>>,
 }
 
 impl History {
-    /// Catches up with the stored map. Returns whether another planner has moved vnodes.
-    pub fn follow(&mut self, map: &Map, now: Duration) -> bool {
-        let proposed = self.proposed.take();
+    /// Catches up with the stored map.
+    pub fn follow(&mut self, map: &Map, now: Duration) {
         if map.epoch == self.epoch {
-            return false;
+            return;
         }
         let incarnations: Vec<_> = map.members.iter().map(|member| (member.id, member.incarnation)).collect();
         let change = Change { epoch: map.epoch, at: now };
         let in_step = map.epoch == self.epoch.next() && map.vnodes.len() == self.vnodes.len();
-        let foreign = map.vnodes != *proposed.as_ref().unwrap_or(&self.vnodes);
+
         // A restarted learner has the same assignment as before, and none of its data.
         let restarted = self.incarnations.iter().any(|old| !incarnations.contains(old));
         if in_step && !restarted {
@@ -46,11 +43,6 @@ impl History {
         }
         self.vnodes.clone_from(&map.vnodes);
         (self.epoch, self.epoch_at, self.incarnations) = (map.epoch, now, incarnations);
-        foreign
-    }
-
-    pub fn propose(&mut self, vnodes: &[Assignment]) {
-        self.proposed = Some(vnodes.to_vec());
     }
 
     /// How long the vnode has had its assignment.

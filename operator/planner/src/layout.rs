@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use shoal_map::{Assignment, Epoch, Lead, MemberState, NodeSet};
+use shoal_map::{Assignment, Lead, MemberState, NodeSet};
 
 use crate::draft::Draft;
 use crate::placement::Placement;
@@ -81,8 +81,7 @@ pub(crate) fn adopt(spec: &Spec, draft: &mut Draft, view: &View, all_here: bool)
 
 /// Begins a map of the draft's members, whose vnodes are still to be assigned.
 pub(crate) fn begin(spec: &Spec, draft: &mut Draft) {
-    let wanted = draft.member_ids() & first(spec.nodes);
-    draft.memo.layout = of_spec(spec, wanted);
+    draft.memo.layout = of_spec(spec, draft.member_ids());
     draft.vnodes = Cow::Owned(vec![Assignment::default(); spec.vnodes]);
 }
 
@@ -101,17 +100,4 @@ pub(crate) fn assign_fresh(draft: &mut Draft, placement: &Placement) {
     }
     let message = format!("Placed {copies} copies of each vnode on {} nodes", draft.members.len());
     draft.note(Reason::Created, message);
-}
-
-/// The map for nodes that have seen `latest`, which the store has lost: every node is asked for
-/// whatever it holds, and elections do the rest.
-pub(crate) fn assign_unknown(draft: &mut Draft, latest: Epoch) {
-    let (replicas, quorum) = (draft.member_ids(), draft.memo.layout.quorum());
-    let vacant = Assignment { term: draft.epoch, replicas, quorum, assured: 1, ..Assignment::default() };
-    draft.vnodes.to_mut().fill(vacant);
-    draft.memo.moving = Some(Cause::Layout);
-    let stored = draft.stored.map.epoch;
-    let message =
-        format!("Nodes are at epoch {latest} and the store at {stored}: rebuilding from their copies");
-    draft.note(Reason::MapRebuilt, message);
 }

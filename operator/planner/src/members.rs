@@ -129,10 +129,10 @@ pub(crate) fn update_states(draft: &mut Draft, view: &View, health: &Health, cen
     }
 }
 
-/// Forgets the dead members that the platform will not start again. Until it has stopped, a node
+/// Forgets the ended members that the platform will not start again. Until it has stopped, a node
 /// stays in the map, so that its last clients are still served.
 pub(crate) fn remove(draft: &mut Draft, health: &Health, processes: usize) {
-    for id in (health.down - first(processes)).iter() {
+    for id in (health.gone - first(processes)).iter() {
         let Some(index) = draft.members.iter().position(|member| member.id == id) else { continue };
         let member = draft.members.to_mut().remove(index);
         draft.memo.joined.remove(&id.0);

@@ -18,7 +18,7 @@ use crate::status::{self, Status};
 use crate::survey::Survey;
 use crate::target::Target;
 use crate::view::View;
-use crate::{Link, Memo, Observation, Plan, Reason, Spec, State, Summary, members, rollout};
+use crate::{Observation, Plan, Reason, Spec, State, Summary, members, rollout};
 
 /// Plans for one cluster. It holds only caches and timers, so a new one can take over at any point.
 #[derive(Debug, Default)]
@@ -45,60 +45,38 @@ struct Idle {
 
 impl Planner {
     /// `state` is the stored state, `nodes` is in any order, and `now` counts from the Unix epoch.
-    /// Call it whenever an argument changes, again at once after storing a state, and every 100 ms.
+    /// No node may be at a later epoch than `state`. Call it whenever an argument changes, again at once after storing a state, and every 100 ms.
     pub fn plan(&mut self, spec: &Spec, state: &State, nodes: &[Observation], now: Duration) -> Plan {
         let view = View::new(nodes);
-        if self.history.follow(&state.map, now) {
-            self.target = None;
-        }
+        self.history.follow(&state.map, now);
         let mut draft = Draft::new(state, now);
-        let open =
-            view.observed.iter().filter(|&id| view.get(id).is_some_and(|node| node.link == Link::Open));
-        let latest = open.filter_map(|id| Some(view.report(id)?.epoch)).max().unwrap_or_default();
-        let mut plan = if state.map.members.is_empty() || latest > state.map.epoch {
-            self.create(spec, &mut draft, &view, latest)
+        let mut plan = if state.map.members.is_empty() {
+            self.create(spec, &mut draft, &view)
         } else {
             self.maintain(spec, &mut draft, &view)
         };
         self.warn(&mut draft, &plan.summary);
-        if draft.has_new_vnodes() {
-            self.history.propose(&draft.vnodes);
-        }
         (plan.state, plan.events) = draft.finish();
         plan
     }
 
-    /// Makes the first map, or a new one if nodes are ahead of the store. Should that be because
-    /// another operator has moved on, the compare-and-swap fails and no harm is done.
-    fn create(&mut self, spec: &Spec, draft: &mut Draft<'_>, view: &View, latest: Epoch) -> Plan {
-        let lost = latest > draft.stored.map.epoch;
+    /// Makes the first map, once the nodes are there.
+    fn create(&mut self, spec: &Spec, draft: &mut Draft, view: &View) -> Plan {
         let mut new = Draft::new(draft.stored, draft.now);
-        (new.epoch, new.settings) = (latest.max(draft.stored.map.epoch).next(), spec.settings.clone());
-        (new.members, new.memo) = (Vec::new().into(), Memo::default());
+        new.settings = spec.settings.clone();
         let mut health = self.detector.look(&new, view);
-        let running = if lost { view.processes(|_| true) } else { NodeSet::EMPTY };
-        let wanted = first(spec.nodes) | running;
-        members::admit(&mut new, view, &mut health, wanted);
-
-        let all_here = (wanted - health.heard).is_empty();
-        // A node that is left out of a rebuilt map might have the only copy of the latest writes.
-        let may_go_on =
-            all_here || self.patience.is_over(spec, false, draft.now) && !(lost && new.is_strong());
+        members::admit(&mut new, view, &mut health, first(spec.nodes));
         let summary = status::before_first_map(spec, view, health.heard);
-        let restart = rollout::restart(spec, &new, view, &health, NodeSet::EMPTY).filter(|_| !lost);
-        if may_go_on && !(health.heard & first(spec.nodes)).is_empty() {
+        let restart = rollout::restart(spec, &new, view, &health, NodeSet::EMPTY, spec.nodes);
+        if self.patience.is_over(spec, health.heard == first(spec.nodes), draft.now)
+            && !health.heard.is_empty()
+        {
             layout::begin(spec, &mut new);
-            (self.target, self.idle) = (None, None);
-            if lost {
-                layout::assign_unknown(&mut new, latest);
-            } else {
-                let (target, _) = Target::refresh(None, &mut new);
-                layout::assign_fresh(&mut new, &target.placement);
-                self.target = Some(target);
-            }
-            *draft = new;
+            let (target, _) = Target::refresh(None, &mut new);
+            layout::assign_fresh(&mut new, &target.placement);
+            (self.target, *draft) = (Some(target), new);
         }
-        Plan { state: None, processes: reach(wanted), restart, events: Vec::new(), summary }
+        Plan { state: None, processes: spec.nodes, restart, events: Vec::new(), summary }
     }
 
     fn maintain(&mut self, spec: &Spec, draft: &mut Draft, view: &View) -> Plan {
@@ -121,9 +99,12 @@ impl Planner {
         }
         target.check_room(draft, view, &self.sizes);
         let conditions = Conditions::new(spec, draft, health, stopping, &target);
-        let (census, stale) = self.tend(spec, draft, view, &Course::new(&target.placement, conditions));
+        let census = self.tend(spec, draft, view, &Course::new(&target.placement, conditions));
 
-        let in_use = wanted | draft.memo.layout.placed_on() | census.holders;
+        // An operator that hears nobody cannot tell whether its map is the latest, so it stops nothing.
+        let unknown =
+            if health.heard.is_empty() { view.processes(|it| it.problem.is_none()) } else { NodeSet::EMPTY };
+        let in_use = wanted | draft.memo.layout.placed_on() | census.holders | unknown;
         members::update_states(draft, view, &health, &census);
         members::remove(draft, &health, reach(in_use | draft.memo.spare()));
         self.conclude(draft, &census);
@@ -141,36 +122,33 @@ impl Planner {
         let status =
             Status { spec, draft, view, health, census, hold: &target.hold, stopping, stuck, lagging };
         let summary = status.summary();
-        self.target = Some(target).filter(|_| !stale);
-        let restart = rollout::restart(spec, draft, view, &health, census.voters);
-        Plan {
-            state: None,
-            processes: reach(in_use | draft.memo.spare()),
-            restart,
-            events: Vec::new(),
-            summary,
-        }
+        self.target = Some(target);
+        let processes = reach(in_use | draft.memo.spare());
+        let restart = rollout::restart(spec, draft, view, &health, census.voters, processes);
+        Plan { state: None, processes, restart, events: Vec::new(), summary }
     }
 
-    /// Takes the vnodes a step further, and counts what is left. Also says if the target is stale.
-    fn tend(&mut self, spec: &Spec, draft: &mut Draft, view: &View, course: &Course) -> (Census, bool) {
+    /// Takes the vnodes a step further, and counts what is left.
+    fn tend(&mut self, spec: &Spec, draft: &mut Draft, view: &View, course: &Course) -> Census {
         let (epoch, conditions) = (draft.stored.map.epoch, course.conditions);
         let unchanged =
             |idle: &&Idle| (idle.epoch, idle.conditions) == (epoch, conditions) && !draft.is_changed();
         if let Some(idle) = self.idle.as_ref().filter(unchanged) {
-            return (idle.census, false);
+            return idle.census;
         }
         self.refresh_sizes(draft, view, &conditions.health);
         let informed = !conditions.health.heard.is_empty();
         let survey = Survey { spec, view, course, history: &self.history, sizes: &self.sizes.of };
-        let stale = informed && survey.run(draft, &mut self.batches);
-        let census = Census::take(&draft.vnodes, course, &self.sizes.of, draft.memo.copies_reached);
+        if informed {
+            survey.run(draft, &mut self.batches);
+        }
+        let census = Census::take(&draft.vnodes, course, &self.sizes.of);
         if census.moving == 0 && census.unserved == 0 {
             self.batches.reset();
         }
         let is_idle = informed && census.waiting == 0 && !draft.is_changed();
         self.idle = is_idle.then_some(Idle { epoch, conditions, census });
-        (census, stale)
+        census
     }
 
     fn refresh_sizes(&mut self, draft: &Draft, view: &View, health: &Health) {

@@ -70,8 +70,9 @@ pub(crate) fn restart(
     view: &View,
     health: &Health,
     voters: NodeSet,
+    processes: usize,
 ) -> Option<NodeId> {
-    let candidates = view.processes(|process| process.outdated && !process.terminating);
+    let candidates = view.processes(|process| process.outdated && !process.terminating) & first(processes);
     let drained = ((draft.memo.rolling() | draft.memo.spare()) & health.heard | health.down) - voters;
     let is_broken = |id: NodeId| {
         let Some(node) = view.get(id).filter(|node| node.link != Link::Open) else { return false };

@@ -41,8 +41,7 @@ struct Findings {
 }
 
 impl Survey<'_> {
-    /// Returns whether the target should be solved again.
-    pub fn run(&self, draft: &mut Draft, batches: &mut Batches) -> bool {
+    pub fn run(&self, draft: &mut Draft, batches: &mut Batches) {
         let (heard, now) = (self.course.conditions.health.heard, draft.now);
         // What the reports say of a node that has just restarted is about its old process.
         let believed =
@@ -84,7 +83,6 @@ impl Survey<'_> {
             batches.abandon(draft, self.view, self.course, late);
         }
         batches.start(self.spec, draft, self.course, self.sizes, heard - found.activity.filling);
-        elections.surprised
     }
 
     fn next(

@@ -64,6 +64,15 @@ const ROUNDS: [Round; 8] = [
     Round { gain_below: Some(|_| i32::MAX), lose_above: |_| 0 },
 ];
 
+/// Every vnode, in short runs from all over the key space. A primary then shares vnodes with each
+/// partner all along its own run, so that giving a part of it away later loses no partner.
+fn scattered(vnodes: usize, fair: i32) -> Vec<usize> {
+    let run = (fair as usize / 8).clamp(2, 64);
+    let mut order: Vec<usize> = (0..vnodes).collect();
+    order.sort_by_key(|vnode| (vnode / run).reverse_bits());
+    order
+}
+
 /// Counts how many of each primary's vnodes each other node holds.
 struct Spread<'a> {
     domains: &'a Domains,
@@ -93,12 +102,13 @@ impl<'a> Spread<'a> {
         for (set, primary) in table.sets.iter().zip(self.primaries) {
             set.iter().for_each(|node| self.shared[primary.index()][node.index()] += 1);
         }
+        let order = scattered(self.primaries.len(), self.fair.iter().copied().max().unwrap_or(0));
         for round in ROUNDS {
             self.round = round;
             for primary in self.domains.nodes.iter() {
                 self.domains.nodes.iter().for_each(|node| self.note(primary, node, 0));
             }
-            for vnode in 0..self.primaries.len() {
+            for &vnode in &order {
                 while change(self, table, vnode).is_some() {}
             }
         }

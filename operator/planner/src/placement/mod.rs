@@ -53,7 +53,7 @@ pub(crate) fn solve(domains: &Domains, current: &[Assignment], counts: Counts) -
     let leaders: Vec<Option<NodeId>> =
         current.iter().map(|now| now.primary().filter(|&node| domains.nodes.contains(node))).collect();
     let table = copies::start(domains, &held, &leaders);
-    let wishes = primaries::wish(domains, &table, &leaders);
+    let wishes = primaries::wish(domains, &table, &leaders, counts);
     let copies = copies::place(domains, table, &wishes, counts);
     let primaries = primaries::place(domains.nodes, &copies, &wishes);
     Placement { copies, primaries }

@@ -3,7 +3,7 @@
 use shoal_map::{NodeId, NodeSet};
 
 use super::table::Table;
-use super::{Domains, count};
+use super::{Counts, Domains, count};
 
 fn measure(nodes: NodeSet, leaders: &[NodeSet]) -> Table<'_> {
     let shares = Domains::single(nodes).shares(leaders.len(), &count(leaders.iter().copied()));
@@ -12,11 +12,16 @@ fn measure(nodes: NodeSet, leaders: &[NodeSet]) -> Table<'_> {
 
 /// The primaries that would be best if the copies that have to move anyway went to the right
 /// places. Nodes with too many give up their shortest runs first.
-pub(super) fn wish(domains: &Domains, copies: &Table, leaders: &[Option<NodeId>]) -> Vec<NodeId> {
+pub(super) fn wish(
+    domains: &Domains,
+    copies: &Table,
+    leaders: &[Option<NodeId>],
+    counts: Counts,
+) -> Vec<NodeId> {
     let current: Vec<NodeSet> = leaders.iter().map(|leader| leader.iter().copied().collect()).collect();
     let mut table = measure(domains.nodes, &current);
     let mut room = copies.excess.map(|excess| -excess);
-    let mut growing = copies.under;
+    let mut growing = if counts == Counts::Even { copies.under } else { NodeSet::EMPTY };
     for vnode in shortest_runs_first(leaders) {
         let leader = leaders[vnode];
         if leader.is_some_and(|node| !table.over.contains(node)) {
