@@ -48,7 +48,7 @@ pub struct Target {
     pub port: u16,
     /// Whose CPU time counts.
     pub pids: Vec<Pid>,
-    /// In a cluster this is per slot, as valkey-benchmark puts a random slot's tag in each key.
+    /// In a cluster this is per slot, as valkey-benchmark tags each pipeline's keys with a random slot.
     pub keys: u64,
     pub cluster: bool,
 }

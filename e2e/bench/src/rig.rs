@@ -56,6 +56,11 @@ impl Rig {
         if self.quick { full.div_ceil(QUICK_DIVISOR) } else { full }
     }
 
+    /// A timeout, stretched in a quick run, which may be of a debug build on a busy machine.
+    pub fn lenient(&self, timeout: Duration) -> Duration {
+        if self.quick { 10 * timeout } else { timeout }
+    }
+
     /// A command that runs on the first `cores` cores.
     pub fn on_server_cores(&self, cores: usize, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let list: Vec<_> = self.cores.iter().take(cores).map(usize::to_string).collect();

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 
 use crate::client::{Client, Reply, Shape};
 use crate::cluster::{self, Cluster};
@@ -33,6 +33,7 @@ enum Fault {
 struct Trial {
     longest_gap: Duration,
     errors: u64,
+    last_error: String,
     /// Acknowledged keys that were missing or wrong afterwards.
     lost: usize,
     growth: Duration,
@@ -80,8 +81,8 @@ fn run(rig: &Rig, kind: Kind, fault: Fault) -> anyhow::Result<Trial> {
     let (ports, loaded) = (cluster.ports(), rig.scaled(KEYS));
     Router::connect(ports.clone(), Client::TIMEOUT)?.call_all(&(0..loaded).map(set).collect::<Vec<_>>())?;
 
-    let router =
-        Router::connect(ports.clone(), if fault == Fault::Grow { Client::TIMEOUT } else { IMPATIENCE })?;
+    let timeout = if fault == Fault::Grow { Client::TIMEOUT } else { rig.lenient(IMPATIENCE) };
+    let router = Router::connect(ports.clone(), timeout)?;
     let writer = Writer { next: loaded.into(), stop: false.into() };
     let (trial, struck) = std::thread::scope(|scope| {
         let writing = scope.spawn(|| writer.write(router));
@@ -89,12 +90,13 @@ fn run(rig: &Rig, kind: Kind, fault: Fault) -> anyhow::Result<Trial> {
         writer.stop.store(true, Ordering::Relaxed);
         (writing.join(), struck)
     });
-    let (growth, _frozen) = struck?;
     let trial = trial.map_err(|_| anyhow!("the writer panicked"))?;
+    let (growth, _frozen) =
+        struck.with_context(|| format!("the writer's last error was {:?}", trial.last_error))?;
 
     let keys = 0..writer.next.into_inner();
     let reads: Vec<_> = keys.clone().map(|number| vec!["GET".into(), Shape::USUAL.key(number)]).collect();
-    let replies = Router::connect(ports[1..].to_vec(), 10 * IMPATIENCE)?.call_all(&reads)?;
+    let replies = Router::connect(ports[1..].to_vec(), rig.lenient(10 * IMPATIENCE))?.call_all(&reads)?;
     let lost =
         keys.zip(replies).filter(|(number, reply)| *reply != Reply::Text(value(*number).into())).count();
     Ok(Trial { lost, growth, ..trial })
@@ -145,15 +147,16 @@ impl Writer {
     fn write(&self, mut router: Router) -> Trial {
         let (mut trial, mut acknowledged) = (Trial::default(), Instant::now());
         while !self.stop.load(Ordering::Relaxed) {
-            if router.call(&set(self.next.load(Ordering::Relaxed))).is_ok() {
-                trial.longest_gap = trial.longest_gap.max(acknowledged.elapsed());
-                acknowledged = Instant::now();
-                self.next.fetch_add(1, Ordering::Relaxed);
-                std::thread::sleep(PACE);
-            } else {
+            if let Err(error) = router.call(&set(self.next.load(Ordering::Relaxed))) {
                 trial.errors += 1;
+                trial.last_error = format!("{error:#}");
                 std::thread::sleep(RETRY);
+                continue;
             }
+            trial.longest_gap = trial.longest_gap.max(acknowledged.elapsed());
+            acknowledged = Instant::now();
+            self.next.fetch_add(1, Ordering::Relaxed);
+            std::thread::sleep(PACE);
         }
         trial
     }

@@ -42,28 +42,18 @@ pub fn per_key(rig: &Rig) -> anyhow::Result<Outcome> {
 pub fn churn(rig: &Rig) -> anyhow::Result<Outcome> {
     /// Each writes as many bytes as the budget.
     const PHASES: [usize; 10] = [50, 300, 2000, 15_000, 100_000, 100_000, 15_000, 2000, 300, 50];
-    let budget = rig.scaled(256 << 20).max(32 << 20);
-    let [shoal, valkey] = Kind::BOTH.map(|kind| {
-        let server = Server::start(rig, kind, budget)?;
-        let (mut client, mut written) = (server.client()?, 0);
-        for value_bytes in PHASES {
-            let shape = Shape { value_bytes, ..Shape::USUAL };
-            let keys = written..written + budget / shape.bytes() as u64;
-            written = keys.end;
-            client.fill(keys, shape, &[])?;
-        }
-        anyhow::Ok((server.pid().peak_resident_bytes()? / MIB, client.key_count()? as f64))
-    });
-    let [shoal, valkey] = [shoal?, valkey?];
-    let budget = budget as f64 / MIB;
-    let goal = Goal::AtMost((budget * 11.0 + 320.0) / 10.0).judge(shoal.0, " MiB");
-    let mut table = Table::new([&format!("with a budget of {budget} MiB"), "Shoal", "Valkey", "goal"]);
-    table.row([
-        "peak resident memory".into(),
-        format!("{:.0} MiB", shoal.0),
-        format!("{:.0} MiB", valkey.0),
-        goal,
-    ]);
-    table.row(["keys held at the end".into(), count(shoal.1), count(valkey.1), String::new()]);
+    let budget = rig.scaled(256 << 20).max(16 << 20);
+    let server = Server::start(rig, Kind::Shoal, budget)?;
+    let (mut client, mut written) = (server.client()?, 0);
+    for value_bytes in PHASES {
+        let shape = Shape { value_bytes, ..Shape::USUAL };
+        let keys = written..written + budget / shape.bytes() as u64;
+        written = keys.end;
+        client.fill(keys, shape, &[])?;
+    }
+    let (budget, peak) = (budget as f64 / MIB, server.pid().peak_resident_bytes()? / MIB);
+    let goal = Goal::AtMost((budget * 11.0 + 320.0) / 10.0).judge(peak, " MiB");
+    let mut table = Table::new(["`--memory`", "keys held at the end", "peak resident memory", "goal"]);
+    table.row([format!("{budget} MiB"), count(client.key_count()? as f64), format!("{peak:.1} MiB"), goal]);
     Ok(table.finish(None))
 }

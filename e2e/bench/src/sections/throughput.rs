@@ -33,7 +33,7 @@ pub fn replication(rig: &Rig) -> anyhow::Result<Outcome> {
         let cluster = cluster::start(rig, kind)?;
         let keys = rig.scaled(KEYS).div_ceil(VNODES as u64);
         let target = Target { port: cluster.ports()[0], pids: cluster.pids()?, keys, cluster: true };
-        // Creates most of the keys.
+        // Warms up, and creates about half of the keys.
         target.measure(workload, requests)?;
         anyhow::Ok((cluster, target))
     });
