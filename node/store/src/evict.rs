@@ -8,9 +8,9 @@ use crate::contents::Role;
 use crate::entry::Entry;
 use crate::expiry::Quota;
 use crate::index::Place;
-use crate::key::{RANK_BITS, RANKS};
+use crate::key::{KeyHash, RANK_BITS, RANKS};
 use crate::policy::{Details, Population, Query, Sighting, Verdict};
-use crate::slab::{Address, Slot};
+use crate::slab::Slot;
 use crate::store::Store;
 use crate::table::{Mark, Table, entry_of};
 use crate::tally::Census;
@@ -57,8 +57,10 @@ impl<S> Population for Primaries<'_, S> {
             &shared.occupied[Role::Primary as usize]
         };
         let (vnode, rank) = seek(members, *hand)?;
+        // The next stretch and the header of the one after load while this one is scored.
         if let Some(next) = members.next_from(vnode.index() + 1) {
-            self.0.prefetch_vnode(next);
+            self.0.prefetch_first_segment(next);
+            members.next_from(next.index() + 1).inspect(|&after| self.0.prefetch_vnode(after));
         }
         let mut guard = self.0.lock(vnode);
         let (table, _) = guard.parts();
@@ -67,21 +69,25 @@ impl<S> Population for Primaries<'_, S> {
         if table.role() != Role::Primary {
             return Some(0);
         }
-        segment.prefetch_slots(slab);
-        let wanted = || segment.occupied(slab).filter(|slot| query.wants(slot.standing));
         if query.detailed {
-            wanted().for_each(|slot| slab.prefetch(slot.chunk.address(), 32));
+            segment.for_each_where(
+                slab,
+                |standing| query.wants(standing),
+                |slot| slab.prefetch::<1>(slot.chunk.address()),
+            );
         }
-        for slot in wanted() {
+        let sight = |slot: &Slot| {
             let details = if query.detailed { Details::of(entry_of(slab, slot)) } else { Details::default() };
             let (place, address) = (position(vnode, slot.chunk.rank()), slot.chunk.address());
             visit(Sighting { place, address, standing: slot.standing }, details);
-        }
+        };
+        segment.for_each_where(slab, |standing| query.wants(standing), sight);
         Some(segment.len())
     }
 
-    fn prefetch(&self, address: Address) {
-        self.0.shared.slab.prefetch(address, 64);
+    fn prefetch(&self, victim: &Sighting) {
+        self.0.shared.slab.prefetch::<2>(victim.address);
+        self.0.shared.policy.prefetch(KeyHash::first_of_rank(split(victim.place).1).id(0));
     }
 }
 
@@ -101,12 +107,8 @@ impl<S> Store<S> {
         let reclaimed = self.reclaim(bytes);
         let mut freed = reclaimed;
         if role == Role::Primary && freed < bytes {
-            let mut quota = Quota { work: EXPIRY_WORK, bytes: bytes - freed };
-            let mut count = |state: &mut S, vnode, entry: Entry<'_>| {
-                freed += entry.bytes();
-                removed(state, vnode, entry);
-            };
-            self.expire_within(now_ms, &mut quota, &mut count);
+            freed +=
+                self.evict_expired(Quota { work: EXPIRY_WORK, bytes: bytes - freed }, now_ms, &mut removed);
         }
         while freed < bytes {
             let evicted = match role {
@@ -116,8 +118,26 @@ impl<S> Store<S> {
             let Some(evicted) = evicted else { break };
             freed += evicted;
         }
+        if role == Role::Primary && freed == 0 {
+            // A write is about to be refused, so it is worth looking to the end.
+            freed = self.evict_expired(Quota { work: usize::MAX, bytes }, now_ms, &mut removed);
+        }
         // If the holes just made are of a size that nothing is asking for, they count only once closed.
         self.reclaim(freed - reclaimed);
+        freed
+    }
+
+    fn evict_expired(
+        &self,
+        mut quota: Quota,
+        now_ms: u64,
+        removed: &mut impl FnMut(&mut S, Vnode, Entry<'_>),
+    ) -> u64 {
+        let mut freed = 0;
+        self.expire_within(now_ms, &mut quota, &mut |state, vnode, entry| {
+            freed += entry.bytes();
+            removed(state, vnode, entry);
+        });
         freed
     }
 

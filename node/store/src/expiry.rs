@@ -172,7 +172,7 @@ impl Table<'_> {
         segment
             .occupied(slab)
             .filter(|slot| is_read(slot))
-            .for_each(|slot| slab.prefetch(slot.chunk.address(), 16));
+            .for_each(|slot| slab.prefetch::<1>(slot.chunk.address()));
 
         let (mut due, mut later) = (Vec::new(), Vec::with_capacity(segment.len()));
         let mut horizon_ms = if reads_all { NEVER } else { segment.horizon_ms };

@@ -15,6 +15,10 @@ impl KeyHash {
         (self.0 >> (u64::BITS - RANK_BITS)) as u32
     }
 
+    pub(crate) fn first_of_rank(rank: u32) -> Self {
+        Self(u64::from(rank) << (u64::BITS - RANK_BITS))
+    }
+
     /// What stands for the key where its bytes are not kept.
     #[inline]
     pub(crate) fn id(self, db: u8) -> KeyId {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::contents::Role;
 use crate::cooling::Sweep;
 use crate::entry::Entry;
 use crate::slab::{Address, CLASSES, Holds, Slab, Step};
@@ -17,13 +18,30 @@ const MIN_RECLAIM_BYTES: u64 = 16 << 10;
 pub(crate) const BYTES_PER_WORK: usize = 1024;
 const TRIM_WORK: usize = 64;
 const HUGE_PAGE_WORK: usize = 4096;
+/// Making a huge page can take milliseconds. While clients are served it is done this rarely, which
+/// keeps it out of their 99th percentile.
+const BUSY_PROMOTION_MS: u64 = 2000;
+/// Growth this fast is a bulk load, which wants throughput and not latency.
+const BULK_BYTES_PER_MS: u64 = 20_000;
+
+/// Until when extents may be moved into huge pages.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Promotion {
+    #[default]
+    Paused,
+    Once,
+    WhileIdle,
+    UntilDone,
+}
 
 #[derive(Default)]
 pub(crate) struct Chores {
     surveyed_at_ms: u64,
     /// Classes with memory to give back, and how many holes to close in each first.
     idle: Vec<(usize, usize)>,
-    may_promote: bool,
+    surveyed_bytes: u64,
+    promotion: Promotion,
+    promoted_at_ms: u64,
     sweep: Sweep,
 }
 
@@ -47,20 +65,45 @@ impl<S> Store<S> {
             work = self.give_back(class, holes, work, &mut chores.idle);
         }
         work = self.sweep(&mut chores.sweep, now_ms, work);
-        while work > 0 && chores.may_promote {
-            chores.may_promote = self.shared.slab.promote_extent();
-            work = work.saturating_sub(if chores.may_promote { HUGE_PAGE_WORK } else { 0 });
+        while work > 0 && self.promote(&mut chores, now_ms) {
+            work = work.saturating_sub(HUGE_PAGE_WORK);
         }
         work == 0
+    }
+
+    fn promote(&self, chores: &mut Chores, now_ms: u64) -> bool {
+        let allowed = match chores.promotion {
+            Promotion::Paused => false,
+            Promotion::WhileIdle => !self.shared.pace.was_accessed(),
+            Promotion::Once | Promotion::UntilDone => true,
+        };
+        let promoted = allowed && self.shared.slab.promote_extent();
+        if allowed {
+            chores.promoted_at_ms = now_ms;
+        }
+        if !promoted || chores.promotion == Promotion::Once {
+            chores.promotion = Promotion::Paused;
+        }
+        promoted
     }
 
     fn survey(&self, chores: &mut Chores, now_ms: u64) {
         let shared = &self.shared;
         let with_spare = (0..CLASSES).filter(|&class| shared.slab.spare_bytes(class) > 0);
         chores.idle.extend(with_spare.map(|class| (class, shared.slab.take_idle_holes(class))));
-        (chores.surveyed_at_ms, chores.may_promote) = (now_ms, true);
+        let grown_bytes = shared.slab.live_bytes().saturating_sub(chores.surveyed_bytes);
+        chores.promotion = if !shared.pace.take_accessed() {
+            Promotion::WhileIdle
+        } else if grown_bytes / now_ms.abs_diff(chores.surveyed_at_ms) >= BULK_BYTES_PER_MS {
+            Promotion::UntilDone
+        } else if now_ms.abs_diff(chores.promoted_at_ms) >= BUSY_PROMOTION_MS {
+            Promotion::Once
+        } else {
+            Promotion::Paused
+        };
+        (chores.surveyed_at_ms, chores.surveyed_bytes) = (now_ms, shared.slab.live_bytes());
         shared.fit_to_contents();
-        shared.policy.shrink_history(shared.tally(crate::Role::Primary).keys());
+        shared.policy.shrink_history(shared.tally(Role::Primary).keys());
         shared.curve.age(now_ms);
     }
 

@@ -4,8 +4,8 @@
 //! mean the same at any size and under any load. Each access ticks it by chance: counting them
 //! would have all threads write to one cache line.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 const TICKS_PER_FILL: u64 = 1024;
 
@@ -22,11 +22,17 @@ pub struct Pace {
     ticks_per_fill: AtomicU32,
     /// An access whose luck is at most this ticks the clock.
     chance: AtomicU32,
+    accessed: AtomicBool,
 }
 
 impl Pace {
     pub fn new() -> Self {
-        Self { tick: AtomicU32::new(0), ticks_per_fill: AtomicU32::new(1), chance: AtomicU32::new(u32::MAX) }
+        Self {
+            tick: AtomicU32::new(0),
+            ticks_per_fill: AtomicU32::new(1),
+            chance: AtomicU32::new(u32::MAX),
+            accessed: AtomicBool::new(false),
+        }
     }
 
     pub fn fit(&self, capacity_keys: u64) {
@@ -38,6 +44,23 @@ impl Pace {
     #[inline]
     pub fn chance(&self) -> u32 {
         self.chance.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn note_access(&self) {
+        if !self.was_accessed() {
+            self.accessed.store(true, Relaxed);
+        }
+    }
+
+    /// Since `take_accessed`.
+    #[inline]
+    pub fn was_accessed(&self) -> bool {
+        self.accessed.load(Relaxed)
+    }
+
+    pub fn take_accessed(&self) -> bool {
+        self.accessed.swap(false, Relaxed)
     }
 
     pub fn advance(&self) -> u32 {

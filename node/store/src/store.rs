@@ -15,13 +15,13 @@ use crate::key::KeyHash;
 use crate::maintain::Chores;
 use crate::pace::Pace;
 use crate::policy::{HISTORY_BYTES_PER_KEY, Policy};
-use crate::slab::{Slab, prefetch_span};
+use crate::slab::{HugeArray, Slab, prefetch};
 use crate::table::Table;
 use crate::tally::SharedTally;
 use crate::vnode_set::VnodeSet;
 
 /// The processor follows on by itself through a longer entry.
-const PREFETCHED_ENTRY_BYTES: usize = 256;
+const PREFETCHED_ENTRY_LINES: usize = 4;
 /// Stands in for the size of an entry until there is one.
 const ASSUMED_ENTRY_BYTES: u64 = 128;
 
@@ -55,7 +55,7 @@ pub struct Usage {
 /// While a thread holds a [`Guard`] it may call `hash`, `used_bytes` and `usage`, and lock further
 /// vnodes in an order of its own. The other methods lock vnodes themselves.
 pub struct Store<S> {
-    vnodes: Box<[Aligned<S>]>,
+    vnodes: HugeArray<Aligned<S>>,
     pub(crate) shared: Box<Shared>,
 }
 
@@ -170,9 +170,9 @@ impl<S> Store<S> {
             chores: Mutex::default(),
         });
         shared.fit(budget_bytes / ASSUMED_ENTRY_BYTES, budget_bytes);
-        let locked =
+        let mut locked =
             |vnode| Aligned(Mutex::new(Locked { state: state(vnode), contents: Contents::new(vnode) }));
-        let store = Self { vnodes: (0..VNODES as u16).map(Vnode).map(locked).collect(), shared };
+        let store = Self { vnodes: HugeArray::new(VNODES, |vnode| locked(Vnode(vnode as u16))), shared };
         store.configure(config.eviction, config.compression);
         store
     }
@@ -199,7 +199,10 @@ impl<S> Store<S> {
     /// The first of three passes over a pipeline's keys. Each loads what the next one reads.
     #[inline]
     pub fn prefetch_vnode(&self, vnode: Vnode) {
-        prefetch_span(std::ptr::from_ref(&self.vnodes[vnode.index()]).addr(), size_of::<Aligned<S>>());
+        let start = std::ptr::from_ref(&self.vnodes[vnode.index()]).addr();
+        (0..size_of::<Aligned<S>>())
+            .step_by(align_of::<Aligned<S>>())
+            .for_each(|line| prefetch(start + line));
     }
 
     #[inline]
@@ -214,9 +217,15 @@ impl<S> Store<S> {
         let Some(locked) = self.vnodes[vnode.index()].0.try_lock() else { return };
         let (index, slab) = (&locked.contents.index, &self.shared.slab);
         match index.find(slab, hash.rank(), |_| true) {
-            Some(place) => slab.prefetch(index.slot(slab, place).chunk.address(), PREFETCHED_ENTRY_BYTES),
-            // Writing a new key consults the history.
+            Some(place) => slab.prefetch::<PREFETCHED_ENTRY_LINES>(index.slot(slab, place).chunk.address()),
+            // A miss consults the history, as does writing a new key.
             None => self.shared.policy.prefetch(hash.id(0)),
+        }
+    }
+
+    pub(crate) fn prefetch_first_segment(&self, vnode: Vnode) {
+        if let Some(locked) = self.vnodes[vnode.index()].0.try_lock() {
+            locked.contents.index.segment(0).prefetch_slots(&self.shared.slab);
         }
     }
 

@@ -59,6 +59,8 @@ impl Table<'_> {
             EntryMut::new(shared.slab.body_mut(&mut slot.chunk)).warm();
             let standing = shared.policy.after_read(slot.standing, key.id(), moment);
             self.set_standing(place, standing);
+        } else {
+            shared.policy.after_miss(key.id());
         }
         let entry = found.map(|place| self.entry(place));
         if self.contents.role == Role::Primary {
@@ -184,6 +186,7 @@ impl Table<'_> {
     #[inline]
     pub(crate) fn access(&mut self) -> (Moment, u32) {
         let (pace, luck) = (&self.shared.pace, self.contents.luck.draw());
+        pace.note_access();
         if luck <= pace.chance() && pace.advance().is_multiple_of(TICKS_PER_FIT) {
             self.shared.fit_to_contents();
         }
@@ -264,10 +267,10 @@ impl Table<'_> {
                 break;
             }
             let slots = &segment.slots.get(slab)[segment.seek(slab, ranks.start.max(segment.start()))..];
-            slots.iter().take(WALK_AHEAD).for_each(|slot| slab.prefetch(slot.chunk.address(), 1));
+            slots.iter().take(WALK_AHEAD).for_each(|slot| slab.prefetch::<1>(slot.chunk.address()));
             for (at, slot) in slots.iter().enumerate() {
                 if let Some(ahead) = slots.get(at + WALK_AHEAD) {
-                    slab.prefetch(ahead.chunk.address(), 1);
+                    slab.prefetch::<1>(ahead.chunk.address());
                 }
                 if slot.is_vacant() {
                     continue;

@@ -146,7 +146,10 @@ impl Miniature {
 
     /// Returns whether it is a hit.
     pub fn read(&mut self, id: KeyId, present: &Present<'_>) -> bool {
-        let Some(record) = self.records.take(id).filter(|record| present.holds(record)) else { return false };
+        let Some(record) = self.records.take(id).filter(|record| present.holds(record)) else {
+            self.policy.after_miss(id);
+            return false;
+        };
         self.records
             .put(Record { standing: self.policy.after_read(record.standing, id, present.moment), ..record });
         true

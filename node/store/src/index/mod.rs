@@ -7,6 +7,7 @@ mod segment;
 
 use std::iter;
 
+use crate::key::RANK_BITS;
 use crate::slab::{Slab, Slot, Tenant};
 
 pub use segment::{NEVER, Segment};
@@ -33,6 +34,15 @@ impl Index {
     /// The number of the segment that covers the rank.
     #[inline]
     pub fn number_of(&self, rank: u32) -> usize {
+        if self.rest.is_empty() { 0 } else { self.search(rank) }
+    }
+
+    fn search(&self, rank: u32) -> usize {
+        // Ranks are even, so segments split at about the same time and are mostly of one span.
+        let guess = (rank as usize * (self.rest.len() + 1)) >> RANK_BITS;
+        if (self.segment(guess).start()..self.segment(guess).end()).contains(&rank) {
+            return guess;
+        }
         self.rest.partition_point(|segment| segment.start() <= rank)
     }
 
@@ -66,7 +76,7 @@ impl Index {
         self.rest
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, slab: &Slab, rank: u32, matches: impl Fn(&Slot) -> bool) -> Option<Place> {
         let segment = self.number_of(rank);
         Some(Place { segment, at: self.segment(segment).find(slab, rank, matches)? })

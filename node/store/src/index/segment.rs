@@ -3,13 +3,17 @@
 //! A rank's home is its share of the way through the slots, so the capacity can be any number and
 //! a resize reads no entry. A slot lies at its home or to either side, with no vacancy in between.
 
+use std::hint::select_unpredictable;
 use std::mem;
 
 use crate::key::RANK_BITS;
-use crate::slab::{Slab, Slot, Slots, Tenant, prefetch_span};
+use crate::policy::Standing;
+use crate::slab::{Slab, Slot, Slots, Tenant, prefetch_head, prefetch_span};
 
 /// No expiry is this late.
 pub const NEVER: u64 = u64::MAX;
+/// Nearly every slot is among this many around its home.
+const NEAR: usize = 8;
 
 #[repr(C)]
 pub struct Segment {
@@ -72,16 +76,40 @@ impl Segment {
         self.slots.get_mut(slab).iter_mut().filter(|slot| !slot.is_vacant())
     }
 
+    /// Sorts out 64 slots at a time without a branch: which of them are wanted cannot be predicted.
+    #[inline]
+    pub fn for_each_where(
+        &self,
+        slab: &Slab,
+        wants: impl Fn(Standing) -> bool,
+        mut visit: impl FnMut(&Slot),
+    ) {
+        for slots in self.slots.get(slab).chunks(u64::BITS as usize) {
+            let bit = |slot: &Slot| u64::from(!slot.is_vacant() & wants(slot.standing));
+            let mut wanted = slots.iter().rev().fold(0, |bits, slot| bits << 1 | bit(slot));
+            while wanted != 0 {
+                visit(&slots[wanted.trailing_zeros() as usize]);
+                wanted &= wanted - 1;
+            }
+        }
+    }
+
     #[inline]
     fn homes(&self) -> impl Fn(u32) -> usize + use<> {
         let (start, capacity, span_bits) = (self.start, self.slots.capacity(), self.span_bits);
         move |rank| ((rank - start) as usize * capacity) >> span_bits
     }
 
+    /// Where the slots near the rank's home start.
+    #[inline]
+    fn near(&self, rank: u32) -> usize {
+        self.homes()(rank).saturating_sub(NEAR / 2).min(self.slots.capacity().saturating_sub(NEAR))
+    }
+
     #[inline]
     pub fn prefetch_home(&self, slab: &Slab, rank: u32) {
-        let first = self.slots.get(slab).as_ptr().addr() + self.homes()(rank) * size_of::<Slot>();
-        prefetch_span(first.saturating_sub(3 * size_of::<Slot>()), 7 * size_of::<Slot>());
+        let first = self.slots.get(slab).as_ptr().addr() + self.near(rank) * size_of::<Slot>();
+        prefetch_head::<3>(first, NEAR * size_of::<Slot>());
     }
 
     pub fn prefetch_slots(&self, slab: &Slab) {
@@ -111,9 +139,23 @@ impl Segment {
         at
     }
 
-    /// The position of the first slot of that rank which `matches`.
-    #[inline]
+    /// The position of a slot of that rank which `matches`.
+    #[inline(always)]
     pub fn find(&self, slab: &Slab, rank: u32, matches: impl Fn(&Slot) -> bool) -> Option<usize> {
+        let (slots, first) = (self.slots.get(slab), self.near(rank));
+        if let Some(near) = slots[first..].first_chunk::<NEAR>() {
+            // How far a probe goes cannot be predicted, so this looks at all without a branch.
+            let keep_match =
+                |found, at: usize| select_unpredictable(near[at].chunk.rank() == rank, at, found);
+            let at = (0..NEAR).fold(NEAR, keep_match);
+            if near.get(at).is_some_and(|slot| !slot.is_vacant() && matches(slot)) {
+                return Some(first + at);
+            }
+        }
+        self.probe(slab, rank, &matches)
+    }
+
+    fn probe(&self, slab: &Slab, rank: u32, matches: &dyn Fn(&Slot) -> bool) -> Option<usize> {
         let slots = self.slots.get(slab);
         let mut at = self.seek(slab, rank);
         loop {
@@ -241,7 +283,7 @@ impl Segment {
 
     /// Frees the segment and its entries.
     pub fn free(mut self, slab: &Slab) {
-        self.occupied(slab).for_each(|slot| slab.prefetch(slot.chunk.address(), 1));
+        self.occupied(slab).for_each(|slot| slab.prefetch::<1>(slot.chunk.address()));
         drain(slab, &mut self.slots).for_each(|slot| slab.free(slot.chunk));
         self.slots.free(slab);
     }

@@ -1,7 +1,7 @@
 //! The `adaptive` policy, in the manner of S3-FIFO.
 //!
 //! A new entry waits in probation, and is protected once it has been read there, or if the history
-//! shows that it was evicted lately. Keys that come back also teach two things: which segment would
+//! shows that it was evicted lately. Misses on such keys teach two things: which segment would
 //! have gained more from a little more room, and whether one read is enough to earn protection.
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,6 +20,8 @@ const MAX_PROBATION_SHARE: f32 = 0.9;
 const MARGIN: f32 = 0.1;
 /// How far near returns are scaled up when the history is too short to show them all.
 const MAX_EXTRAPOLATION: f32 = 4.0;
+/// It takes this many returns from further back to say as much as a near one.
+const FAR_RETURNS: f32 = 8.0;
 /// Each read of a protected entry buys it one more lifetime, up to this many.
 const MAX_HEAT: u8 = 3;
 /// One key in this many always needs two reads, so that the worth of doing so stays known.
@@ -67,7 +69,7 @@ impl Default for Lessons {
 
 impl Lessons {
     fn return_rate(&self, exit: Exit) -> f32 {
-        (self.returns[exit as usize] + 0.5) / (self.exits[exit as usize] + 1.0)
+        self.returns[exit as usize] / (self.exits[exit as usize] + 1.0)
     }
 
     /// Each segment's share of the evictions.
@@ -78,15 +80,13 @@ impl Lessons {
 }
 
 impl Adaptive {
-    #[inline]
-    pub fn admit(&self, new: Standing, past: Option<(Exit, u32)>, unopposed: bool) -> Standing {
-        let Some((exit, age)) = past else { return if unopposed { new.protected() } else { new } };
+    /// A key that left by this exit, this long ago, was asked for.
+    pub fn count_return(&self, exit: Exit, age: u32) {
         self.returns[exit as usize].fetch_add(1, Relaxed);
         let segment = usize::from(exit == Exit::Protected);
         if age < self.settings.reach[segment].load(Relaxed) {
             self.near_returns[segment].fetch_add(1, Relaxed);
         }
-        new.protected()
     }
 
     #[inline]
@@ -127,11 +127,12 @@ impl Adaptive {
         if mildest.is_protected() {
             self.settings.lifetime_ticks.store(Self::score(mildest, moment) as u32, Relaxed);
         }
-        let (exits, keys) = (self.exits.each_ref().map(take), keys as f32);
+        let [exits, returns] = [&self.exits, &self.returns].map(|counts| counts.each_ref().map(take));
+ let keys = keys as f32;
         let kept = (-exits.iter().sum::<f32>() / (MEMORY_TURNOVERS * keys).max(MIN_MEMORY_EVICTIONS)).exp();
         for exit in EXITS.map(|exit| exit as usize) {
             lessons.exits[exit] = lessons.exits[exit] * kept + exits[exit];
-            lessons.returns[exit] = lessons.returns[exit] * kept + take(&self.returns[exit]);
+            lessons.returns[exit] = lessons.returns[exit] * kept + returns[exit];
         }
         // Protecting an entry pushes another out, which pays only if it is the likelier to come back.
         let needs_two_reads = lessons.return_rate(Exit::Refused) < lessons.return_rate(Exit::Protected);
@@ -144,7 +145,11 @@ impl Adaptive {
             self.settings.reach[segment].store((reach_turnovers * TURNOVER as f32) as u32, Relaxed);
             take(&self.near_returns[segment]) * reach_turnovers.clamp(1.0, MAX_EXTRAPOLATION)
         });
-        let share = lessons.probation_share + (probation - protected) / keys;
+        // Keys may all come back a little too late to be near. If even those that were never read come
+        // back far more often than protected ones, the protected segment holds dead weight.
+        let dead_weight = lessons.return_rate(Exit::Unread) > FAR_RETURNS * lessons.return_rate(Exit::Protected);
+        let far = if dead_weight { returns[Exit::Unread as usize] / FAR_RETURNS } else { 0.0 };
+        let share = lessons.probation_share + (probation + far - protected) / keys;
         lessons.probation_share = share.clamp(MIN_PROBATION_SHARE, MAX_PROBATION_SHARE);
     }
 }

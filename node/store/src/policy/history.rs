@@ -19,6 +19,8 @@ const WAYS: usize = 8;
 const MIN_BUCKETS: usize = 128;
 const MAX_BUCKETS: usize = 1 << 27;
 const TIME_BITS: u32 = 14;
+/// In place of the exit, once a miss has been counted against it.
+const CLAIMED: u32 = 3;
 const FRACTION_BITS: u32 = 32;
 
 /// How an entry left.
@@ -94,12 +96,30 @@ impl History {
         oldest.store(fingerprint(id) << 16 | (exit as u32) << TIME_BITS | now, Relaxed);
     }
 
-    /// Forgets the key, and returns how it left and how long ago, if that was lately.
-    pub fn take(&self, id: KeyId) -> Option<(Exit, u32)> {
-        let found = self.bucket(id)?.iter().find(|cell| cell.load(Relaxed) >> 16 == fingerprint(id))?;
-        let cell = found.swap(0, Relaxed);
-        let age = age(cell, time(self.clock.load(Relaxed)));
-        (cell != 0 && age < TURNOVER).then(|| (EXITS[(cell >> TIME_BITS) as usize % 4], age))
+    /// The key's cell and what it holds, if the key left lately.
+    #[inline]
+    fn find(&self, id: KeyId) -> Option<(&AtomicU32, u32)> {
+        let mut cells = self.bucket(id)?.iter().map(|cell| (cell, cell.load(Relaxed)));
+        cells.find(|&(_, record)| record >> 16 == fingerprint(id) && self.age_of(record) < TURNOVER)
+    }
+
+    fn age_of(&self, record: u32) -> u32 {
+        age(record, time(self.clock.load(Relaxed)))
+    }
+
+    /// How the key left and how long ago, for the first to ask after it left lately.
+    #[inline]
+    pub fn claim(&self, id: KeyId) -> Option<(Exit, u32)> {
+        let (cell, record) = self.find(id)?;
+        let exit = *EXITS.get((record >> TIME_BITS & CLAIMED) as usize)?;
+        cell.store(record | CLAIMED << TIME_BITS, Relaxed);
+        Some((exit, self.age_of(record)))
+    }
+
+    /// Forgets the key, and returns whether it left lately.
+    #[inline]
+    pub fn take(&self, id: KeyId) -> bool {
+        self.find(id).map(|(cell, _)| cell.store(0, Relaxed)).is_some()
     }
 }
 

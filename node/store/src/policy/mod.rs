@@ -34,7 +34,7 @@ pub trait Population {
     fn scan(&mut self, hand: &mut u64, query: Query, visit: impl FnMut(Sighting, Details)) -> Option<usize>;
 
     /// The entry will be evicted shortly.
-    fn prefetch(&self, _address: Address) {}
+    fn prefetch(&self, _victim: &Sighting) {}
 }
 
 #[derive(Clone, Copy)]
@@ -135,9 +135,9 @@ impl Policy {
     pub fn admit(&self, id: KeyId, unopposed: bool, moment: Moment) -> Standing {
         let new = Standing::default().used_at(moment);
         match self.kind() {
-            EvictionPolicy::Adaptive => self.adaptive.admit(new, self.history.take(id), unopposed),
+            EvictionPolicy::Adaptive if self.history.take(id) || unopposed => new.protected(),
             // The history does not keep the time of the earlier use, only that it was lately.
-            EvictionPolicy::LruK if self.history.take(id).is_some() => {
+            EvictionPolicy::LruK if self.history.take(id) => {
                 new.with_heat(scores::heat_of_gap(moment.ticks_per_fill))
             }
             _ => new,
@@ -157,6 +157,16 @@ impl Policy {
             }
         };
         standing.used_at(moment)
+    }
+
+    /// Learning goes by misses and not by writes, since not every client writes back what it missed.
+    #[inline]
+    pub fn after_miss(&self, id: KeyId) {
+        if self.kind() == EvictionPolicy::Adaptive
+            && let Some((exit, age)) = self.history.claim(id)
+        {
+            self.adaptive.count_return(exit, age);
+        }
     }
 
     /// Overwriting makes an entry recent, but says nothing of whether anyone reads it.

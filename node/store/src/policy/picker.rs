@@ -165,6 +165,6 @@ impl<P: Population> Scan<'_, P> {
         }
         scored.sort_unstable_by(worst_first);
         self.queue.batch.extend(scored.iter().rev().map(|(_, seen)| *seen));
-        self.queue.batch.iter().for_each(|seen| self.population.prefetch(seen.address));
+        self.queue.batch.iter().for_each(|seen| self.population.prefetch(seen));
     }
 }

@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::region::{Region, Words};
+use super::region::{HUGE_PAGE_BYTES, Region, Words};
 use super::sizes::ALIGN_BYTES;
 
-/// One huge page.
-pub const EXTENT_BYTES: usize = 2 << 20;
+pub const EXTENT_BYTES: usize = HUGE_PAGE_BYTES;
 pub const ADDRESS_BITS: u32 = 40;
 const OFFSET_BITS: u32 = (EXTENT_BYTES / ALIGN_BYTES).ilog2();
 const EXTENTS: usize = 1 << (ADDRESS_BITS - OFFSET_BITS);

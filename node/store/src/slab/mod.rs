@@ -26,7 +26,7 @@ use region::Region;
 use sizes::{MAX_CHUNK_BYTES, class_of};
 
 pub use directory::Address;
-pub use region::{Words, prefetch, prefetch_span};
+pub use region::{HugeArray, Words, prefetch, prefetch_head, prefetch_span};
 pub use sizes::CLASSES;
 pub use slots::{Slot, Slots};
 
@@ -226,10 +226,10 @@ impl Slab {
         unsafe { slice::from_raw_parts_mut(self.directory.pointer(chunk.address()).add(OWNER_BYTES), len) }
     }
 
-    /// Starts loading at most `bytes` of a chunk, which may have been freed.
+    /// Starts loading the first `LINES` cache lines of a chunk, which may have been freed.
     #[inline]
-    pub fn prefetch(&self, address: Address, bytes: usize) {
-        prefetch_span(self.directory.pointer(address).addr(), bytes.min(self.directory.chunk_bytes(address)));
+    pub fn prefetch<const LINES: usize>(&self, address: Address) {
+        prefetch_head::<LINES>(self.directory.pointer(address).addr(), self.directory.chunk_bytes(address));
     }
 
     #[inline]

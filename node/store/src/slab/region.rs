@@ -7,7 +7,8 @@ use std::ptr;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-pub const CACHE_LINE_BYTES: usize = 64;
+const CACHE_LINE_BYTES: usize = 64;
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 pub fn page_bytes() -> usize {
     // SAFETY: sysconf only reads a constant of the system.
@@ -44,18 +45,45 @@ pub fn prefetch_span(address: usize, bytes: usize) {
     }
 }
 
-/// Asks for the span to be moved into huge pages now. The kernel may decline; no contents change.
-pub fn collapse(span: Range<usize>) {
-    #[cfg(target_os = "linux")]
-    // SAFETY: this advice changes how memory is backed and never what it holds.
-    unsafe {
-        /// Linux 6.1 and later. Older kernels follow the earlier advice in their own time.
-        const MADV_COLLAPSE: libc::c_int = 25;
-        libc::madvise(ptr::without_provenance_mut(span.start), span.len(), MADV_COLLAPSE);
-    }
-    #[cfg(not(target_os = "linux"))]
-    let _ = span;
+/// Prefetches the first `LINES` cache lines of a span, or all if it is shorter, without a branch.
+#[inline(always)]
+pub fn prefetch_head<const LINES: usize>(address: usize, bytes: usize) {
+    (0..LINES).for_each(|line| prefetch(address + (line * CACHE_LINE_BYTES).min(bytes.saturating_sub(1))));
 }
+
+#[cfg(target_os = "linux")]
+mod huge {
+    use std::ops::Range;
+
+    /// Linux 6.1 and later. Older kernels follow `MADV_HUGEPAGE` in their own time.
+    const MADV_COLLAPSE: libc::c_int = 25;
+
+    fn advise(span: Range<usize>, advice: libc::c_int) {
+        // SAFETY: advice about huge pages changes how memory is backed, and never what it holds.
+        unsafe { libc::madvise(std::ptr::without_provenance_mut(span.start), span.len(), advice) };
+    }
+
+    pub fn advise_huge_pages(span: Range<usize>, allow: bool) {
+        advise(span, if allow { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
+    }
+
+    /// Asks for the span to be moved into huge pages now. The kernel may decline.
+    pub fn collapse(span: Range<usize>) {
+        advise(span, MADV_COLLAPSE);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod huge {
+    use std::ops::Range;
+
+    pub fn advise_huge_pages(_: Range<usize>, _: bool) {}
+
+    pub fn collapse(_: Range<usize>) {}
+}
+
+use huge::advise_huge_pages;
+pub use huge::collapse;
 
 /// Zeroed pages that cost nothing until they are touched. Unmapped on drop.
 pub struct Region {
@@ -81,13 +109,13 @@ impl Region {
         region
     }
 
-    /// Maps `bytes`, a power of two, at a multiple of itself.
+    /// Maps a whole number of huge pages at the boundary of one.
     pub fn map_aligned(bytes: usize) -> Self {
-        let whole = std::mem::ManuallyDrop::new(Self::map(2 * bytes));
+        let whole = std::mem::ManuallyDrop::new(Self::map(bytes + HUGE_PAGE_BYTES));
         // The highest fit adjoins the previous mapping, so the kernel counts the two as one.
-        let base = (whole.base + bytes) & !(bytes - 1);
+        let base = (whole.base + HUGE_PAGE_BYTES) & !(HUGE_PAGE_BYTES - 1);
         drop(Self { base: whole.base, bytes: base - whole.base });
-        drop(Self { base: base + bytes, bytes: whole.base + bytes - base });
+        drop(Self { base: base + bytes, bytes: whole.base + HUGE_PAGE_BYTES - base });
         Self { base, bytes }
     }
 
@@ -96,14 +124,7 @@ impl Region {
     }
 
     pub fn allow_huge_pages(&self, allow: bool) {
-        #[cfg(target_os = "linux")]
-        // SAFETY: this advice changes how memory is backed and never what it holds.
-        unsafe {
-            let advice = if allow { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
-            libc::madvise(ptr::without_provenance_mut(self.base), self.bytes, advice);
-        }
-        #[cfg(not(target_os = "linux"))]
-        let _ = allow;
+        advise_huge_pages(self.span(), allow);
     }
 
     /// Gives the whole pages from `offset` on back to the system.
@@ -163,5 +184,50 @@ impl<T: Word> Deref for Words<T> {
     fn deref(&self) -> &[T] {
         // SAFETY: the region is page-aligned, holds `len` words and started zeroed.
         unsafe { std::slice::from_raw_parts(ptr::with_exposed_provenance(self.region.base), self.len) }
+    }
+}
+
+/// An array that every lookup goes through, in huge pages as far as it fills them.
+pub struct HugeArray<T> {
+    region: Region,
+    len: usize,
+    items: PhantomData<T>,
+}
+
+impl<T> HugeArray<T> {
+    pub fn new(len: usize, mut item: impl FnMut(usize) -> T) -> Self {
+        assert!(align_of::<T>() <= page_bytes());
+        let bytes = len * size_of::<T>();
+        let region = Region::map_aligned(bytes.next_multiple_of(HUGE_PAGE_BYTES));
+        advise_huge_pages(region.base..region.base + bytes / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES, true);
+        let mut array = Self { region, len: 0, items: PhantomData };
+        for index in 0..len {
+            let item = item(index);
+            // SAFETY: the region is aligned, and has room for `len` items.
+            unsafe { array.first().add(index).write(item) };
+            array.len += 1;
+        }
+        array
+    }
+
+    fn first(&self) -> *mut T {
+        ptr::with_exposed_provenance_mut(self.region.base)
+    }
+}
+
+impl<T> Deref for HugeArray<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: `len` items have been written.
+        unsafe { std::slice::from_raw_parts(self.first(), self.len) }
+    }
+}
+
+impl<T> Drop for HugeArray<T> {
+    fn drop(&mut self) {
+        // SAFETY: `len` items have been written, and nothing uses them after this.
+        unsafe { ptr::slice_from_raw_parts_mut(self.first(), self.len).drop_in_place() };
     }
 }

@@ -188,13 +188,25 @@ fn adaptive_never_evicts_a_new_entry_at_once() {
 
 #[test]
 fn adaptive_learns_to_keep_keys_that_are_read_again_only_after_a_while() {
-    // Each key is asked for twice, 200 new keys apart. A fixed probation of a tenth would miss both.
+    // Each key is asked for twice, 300 new keys apart. A fixed probation of a tenth would miss both.
     let cache = small(policy(Adaptive));
     let pairs =
-        |numbers: std::ops::Range<usize>| names("key", numbers.flat_map(|number| [number + 200, number]));
+        |numbers: std::ops::Range<usize>| names("key", numbers.flat_map(|number| [number + 300, number]));
     cache.request(&pairs(0..10_000), LEN);
     let hit_rate = cache.request(&pairs(10_000..12_000), LEN);
     assert!(hit_rate > 0.45, "{hit_rate}");
+}
+
+#[test]
+fn adaptive_learns_from_misses_that_nobody_writes_back() {
+    // As with sessions: written once, read a while later, and lost for good if that read misses.
+    let (cache, keys) = (small(policy(Adaptive)), names("key", 0..8000));
+    let hits = (300..keys.len()).map(|written| {
+        cache.fill(&keys[written..=written], LEN, PLAIN);
+        cache.read(&keys[written - 300]).is_some()
+    });
+    let late_hits = hits.collect::<Vec<_>>().iter().rev().take(1000).filter(|&&hit| hit).count();
+    assert!(late_hits > 900, "{late_hits}");
 }
 
 #[test]
