@@ -78,7 +78,8 @@ impl World<'_> {
         self.disturb_network(fault, node, other, length);
         if self.fail_node(fault, node, other, self.now + length) {
             // Its failure may be noticed just as it ends.
-            self.failing_until = self.now + length + self.spec.settings.failure_timeout;
+            self.failing_until =
+                self.failing_until.max(self.now + length + self.spec.settings.failure_timeout);
         }
     }
 

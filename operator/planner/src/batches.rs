@@ -30,6 +30,8 @@ pub(crate) struct Batches {
     sources: BTreeMap<NodeId, Source>,
     /// The vnode at which rounds begin. A timeout shifts it, to give other vnodes a turn.
     cursor: usize,
+    /// Since when each node has been reporting that it waits for a handover.
+    heirs: BTreeMap<NodeId, Duration>,
 }
 
 #[derive(Debug, Default)]
@@ -55,12 +57,21 @@ pub(crate) struct Activity {
 impl Batches {
     /// Primaries that start no batch and no handover just now.
     pub fn resting(&self, now: Duration) -> NodeSet {
-        let rests = |source: &Source| source.rested_at.is_some_and(|at| now.abs_diff(at) < REST);
+        let rests = |source: &Source| source.rested_at.is_some_and(|at| now.saturating_sub(at) < REST);
         self.sources.iter().filter(|(_, source)| rests(source)).map(|(&id, _)| id).collect()
     }
 
     pub fn rest(&mut self, nodes: NodeSet, now: Duration) {
         nodes.iter().for_each(|id| self.sources.entry(id).or_default().rested_at = Some(now));
+    }
+
+    pub fn note_heirs(&mut self, heirs: NodeSet, now: Duration) {
+        self.heirs = heirs.iter().map(|id| (id, now - self.waited(id, now))).collect();
+    }
+
+    /// Timed from the heir's own word, because a map may be slow to reach it.
+    pub fn waited(&self, heir: NodeId, now: Duration) -> Duration {
+        self.heirs.get(&heir).map_or(Duration::ZERO, |&since| now - since)
     }
 
     /// Primaries whose latest batch timed out.
@@ -88,7 +99,7 @@ impl Batches {
                 continue;
             }
             let limit = spec.batch_timeout.saturating_mul(1 << source.timeouts.min(MOST_DOUBLINGS));
-            if now.abs_diff(*source.progressed.get_or_insert(now)) >= limit {
+            if now.saturating_sub(*source.progressed.get_or_insert(now)) >= limit {
                 *source = Source { timeouts: source.timeouts + 1, rested_at: Some(now), ..Source::default() };
                 late.insert(id);
             }
@@ -145,7 +156,7 @@ impl Batches {
 impl Source {
     fn end_round(&mut self, now: Duration) {
         self.progressed = None;
-        self.doublings = match self.round_began.take().map(|began| now.abs_diff(began)) {
+        self.doublings = match self.round_began.take().map(|began| now.saturating_sub(began)) {
             Some(took) if took < QUICK => (self.doublings + 1).min(MOST_BATCHES.ilog2()),
             Some(took) if took > SLOW => self.doublings.saturating_sub(1),
             _ => self.doublings,

@@ -79,7 +79,7 @@ impl Census {
 
         let to_fill = (goal.copies - counted) & conditions.fit;
         let to_hand_over = primary != goal.primary && conditions.fit.contains(goal.primary);
-        let surplus = counted.len() > goal.copies.len() || !vnode.leaving.is_empty();
+        let surplus = counted.len() > course.wanted_copies(vnode, goal) || !vnode.leaving.is_empty();
         let moving =
             !to_fill.is_empty() || to_hand_over || surplus || matches!(vnode.lead, Lead::Handover { .. });
         let unassured = vnode.assured < vnode.quorum.min(counted.len() as u8);

@@ -29,6 +29,8 @@ pub(crate) struct Conditions {
     pub strong: bool,
     /// The copies that every vnode has had.
     pub copies_reached: usize,
+    /// A node has died unannounced.
+    pub bereft: bool,
     /// Of each vnode in the target.
     pub copies: usize,
     pub write_quorum: u8,
@@ -51,6 +53,7 @@ impl Conditions {
             frozen: spec.paused || target.hold != Hold::Free,
             strong: draft.is_strong(),
             copies_reached: memo.copies_reached,
+            bereft: memo.failed.iter().any(|&id| usize::from(id) < layout.nodes),
             copies: target.domains.copies,
             write_quorum: layout.write_quorum.max(1),
             layout_quorum: layout.quorum(),
@@ -82,16 +85,32 @@ pub(crate) struct Course<'a> {
 impl<'a> Course<'a> {
     pub fn new(placement: &'a Placement, conditions: Conditions) -> Self {
         let mut course = Self { placement, conditions, steady_quorum: 0 };
-        course.steady_quorum = course.quorum(conditions.copies, conditions.layout_quorum);
+        course.steady_quorum =
+            conditions.write_quorum.min(conditions.copies as u8).max(course.least_quorum(u8::MAX));
         course
     }
 
-    /// The quorum of a vnode with this many whole copies, whose quorum is `current`. Under `strong`
-    /// a failure never lowers it, and growth raises it only as the copies arrive.
-    pub fn quorum(&self, copies: usize, current: u8) -> u8 {
-        let Conditions { write_quorum, layout_quorum, strong, copies_reached, .. } = self.conditions;
-        let least = if strong { layout_quorum.min(current.max(copies_reached as u8)) } else { 1 };
-        write_quorum.min(copies as u8).max(least)
+    /// The quorum of a vnode with these whole copies, whose quorum is `current`. It rises only as
+    /// copies arrive that are there to stay.
+    pub fn quorum(&self, copies: NodeSet, current: u8) -> u8 {
+        let lasting = (copies & self.conditions.fit).len() as u8;
+        self.conditions
+            .write_quorum
+            .min(copies.len() as u8)
+            .min(current.max(lasting))
+            .max(self.least_quorum(current))
+    }
+
+    /// How many whole copies a vnode keeps before it lets others go.
+    pub fn wanted_copies(&self, vnode: &Assignment, goal: Goal) -> usize {
+        goal.copies.len().max(self.least_quorum(vnode.quorum).into())
+    }
+
+    /// Under `strong` a failure never lowers the quorum, even one that came before `strong` did.
+    fn least_quorum(&self, current: u8) -> u8 {
+        let Conditions { layout_quorum, strong, copies_reached, bereft, .. } = self.conditions;
+        let before_failure = if bereft { copies_reached as u8 } else { 1 };
+        if strong { layout_quorum.min(current.max(before_failure)) } else { 1 }
     }
 
     /// The common case, which needs no closer look: in place, on fit nodes, and fully assured.

@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use shoal_map::{Assignment, Consistency, Epoch, Map, Member, MemberState, NodeId, NodeSet, Settings};
 
+use crate::clock::Clock;
 use crate::{Event, Memo, Reason, State};
 
 pub(crate) struct Draft<'a> {
     pub stored: &'a State,
     /// The epoch that it gets if anything changes.
     pub epoch: Epoch,
+    /// On the steady clock.
     pub now: Duration,
+    pub clock: Clock,
     pub settings: Settings,
     pub members: Cow<'a, [Member]>,
     pub vnodes: Cow<'a, [Assignment]>,
@@ -20,11 +23,12 @@ pub(crate) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(stored: &'a State, now: Duration) -> Self {
+    pub fn new(stored: &'a State, clock: Clock) -> Self {
         Self {
             stored,
             epoch: stored.map.epoch.next(),
-            now,
+            now: clock.steady,
+            clock,
             settings: stored.map.settings.clone(),
             members: Cow::Borrowed(&stored.map.members),
             vnodes: Cow::Borrowed(&stored.map.vnodes),

@@ -154,7 +154,7 @@ impl<'a> Elections<'a> {
         };
         let replicas = (goal.copies & clean) - NodeSet::of(primary);
         let copies = replicas.len() + 1;
-        let quorum = self.course.quorum(copies, vnode.quorum);
+        let quorum = self.course.quorum(replicas | NodeSet::of(primary), vnode.quorum);
         *vnode = Assignment {
             term: self.epoch,
             lead: Lead::Fresh(primary),

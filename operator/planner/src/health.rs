@@ -17,6 +17,8 @@ pub(crate) const RECENTLY: Duration = Duration::from_millis(500);
 pub(crate) struct Health {
     /// Members whose reports arrive.
     pub heard: NodeSet,
+    /// Of those, the ones whose latest report is not overdue.
+    pub fresh: NodeSet,
     /// Members that are taken for dead.
     pub down: NodeSet,
     /// Of those, the ones whose process is known to have ended.
@@ -29,7 +31,6 @@ pub(crate) struct Health {
 pub(crate) struct Detector {
     /// Since when each member has been heard without a break.
     heard_since: BTreeMap<NodeId, Duration>,
-    last_look: Duration,
 }
 
 /// The members that can say who else is alive.
@@ -58,7 +59,9 @@ impl Detector {
         let is_heard = |member: &&Member| incarnation(member.id) == Some(member.incarnation);
         let heard: NodeSet = draft.members.iter().filter(is_heard).map(|member| member.id).collect();
         let witnesses = self.witnesses(draft, view, heard);
-        let mut health = Health { heard, ..Health::default() };
+        let fresh =
+            heard.iter().filter(|&id| view.get(id).is_some_and(|node| node.silence < RECENTLY / 2)).collect();
+        let mut health = Health { heard, fresh, ..Health::default() };
 
         for id in (view.observed - heard).iter().filter(|&id| incarnation(id).is_some()) {
             if is_newcomer(draft, view, &witnesses, id) {
@@ -72,10 +75,9 @@ impl Detector {
                 Link::Refused => true,
                 Link::Unreachable => node.process.is_none(),
             });
-            let gone = ended && by_peers.is_none() && !witnesses.nodes.is_empty();
-            let silent = node.is_none_or(|node| node.silence >= timeout)
-                && by_peers.is_none_or(|silence| silence >= timeout)
-                && witnesses.steady;
+            let lost_to_peers = by_peers.is_none_or(|silence| silence >= timeout);
+            let gone = ended && lost_to_peers && !witnesses.nodes.is_empty();
+            let silent = node.is_none_or(|node| node.silence >= timeout) && lost_to_peers && witnesses.steady;
             if gone {
                 health.gone.insert(member.id);
             }
@@ -89,7 +91,7 @@ impl Detector {
     fn witnesses<'a>(&mut self, draft: &Draft, view: &'a View, heard: NodeSet) -> Witnesses<'a> {
         let (now, half_timeout) = (draft.now, draft.settings.failure_timeout / 2);
         // After the operator itself has stalled, every silence that it measures is suspect.
-        if now.abs_diff(std::mem::replace(&mut self.last_look, now)) > half_timeout.max(RECENTLY) {
+        if draft.clock.jump > half_timeout.max(RECENTLY) {
             self.heard_since.clear();
         }
         let is_witness = |&id: &NodeId| {

@@ -47,6 +47,6 @@ impl History {
 
     /// How long the vnode has had its assignment.
     pub fn age(&self, vnode: usize, now: Duration) -> Duration {
-        self.changes.get(vnode).map_or(Duration::ZERO, |change| now.abs_diff(change.at))
+        self.changes.get(vnode).map_or(Duration::ZERO, |change| now.saturating_sub(change.at))
     }
 }

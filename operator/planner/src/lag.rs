@@ -23,7 +23,7 @@ impl Lag {
     /// The live nodes that have been stale, or a replica that is not level, for [`TOO_LONG`].
     pub fn look(&mut self, draft: &Draft, view: &View, health: &Health) -> NodeSet {
         let now = draft.now;
-        if now.abs_diff(self.looked) >= INTERVAL {
+        if now.saturating_sub(self.looked) >= INTERVAL {
             self.looked = now;
             let mut lagging = NodeSet::EMPTY;
             for report in health.heard.iter().filter_map(|id| view.report(id)) {

@@ -22,7 +22,7 @@ impl Patience {
             self.0 = None;
             return true;
         }
-        let since = self.0.filter(|&(nodes, _)| nodes == spec.nodes).map_or(now, |(_, since)| since.min(now));
+        let since = self.0.filter(|&(nodes, _)| nodes == spec.nodes).map_or(now, |(_, since)| since);
         self.0 = Some((spec.nodes, since));
         now - since >= spec.replace_after
     }
@@ -30,7 +30,7 @@ impl Patience {
 
 /// The members that have been dead for so long that they lose their place.
 pub(crate) fn overdue(spec: &Spec, draft: &Draft) -> NodeSet {
-    let is_overdue = |since: &Duration| draft.now.saturating_sub(*since) >= spec.replace_after;
+    let is_overdue = |since: &Duration| draft.clock.wall.saturating_sub(*since) >= spec.replace_after;
     node_set(draft.memo.down_since.iter().filter(|(_, since)| is_overdue(since)).map(|(&id, _)| id))
 }
 
@@ -40,7 +40,7 @@ fn of_spec(spec: &Spec, placed_on: NodeSet) -> Layout {
 }
 
 /// `all_here`: the wait for new nodes is over.
-pub(crate) fn adopt(spec: &Spec, draft: &mut Draft, view: &View, all_here: bool) {
+pub(crate) fn adopt(spec: &Spec, draft: &mut Draft, view: &View, down: NodeSet, all_here: bool) {
     let members = draft.member_ids();
     if draft.memo.layout.placed_on.is_empty() || !(draft.memo.layout.placed_on() - members).is_empty() {
         // The memo was lost or edited, so the map is all there is to go by.
@@ -53,13 +53,16 @@ pub(crate) fn adopt(spec: &Spec, draft: &mut Draft, view: &View, all_here: bool)
         draft.settings = spec.settings.clone();
         draft.note(Reason::SettingsChanged, "The new settings go to every node".to_owned());
     }
-    let (old, overdue) = (draft.memo.layout.clone(), overdue(spec, draft));
+    // The copies of a node for which the spare stands in need no rebuilding.
+    let stood_in_for = if draft.memo.spare.is_some() { draft.memo.rolling() } else { NodeSet::EMPTY };
+    let (old, overdue) = (draft.memo.layout.clone(), overdue(spec, draft) - stood_in_for);
     let (mut new, candidates) = if all_here {
         (of_spec(spec, NodeSet::EMPTY), members & first(spec.nodes))
     } else {
         (old.clone(), old.placed_on() | members & first(old.nodes))
     };
-    let choices = [candidates - overdue, candidates];
+    // A dead node never gains a place, or operators whose clocks differ would take turns replacing it.
+    let choices = [candidates - overdue - (down - old.placed_on()), candidates];
     let Some(placed_on) = choices.into_iter().find(|nodes| !nodes.is_empty()) else { return };
     new.placed_on = placed_on.iter().map(|node| node.0).collect();
 

@@ -10,6 +10,7 @@
 
 mod batches;
 mod census;
+mod clock;
 mod course;
 mod draft;
 mod election;

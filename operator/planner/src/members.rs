@@ -33,7 +33,7 @@ pub(crate) fn admit(draft: &mut Draft, view: &View, health: &mut Health, wanted:
         }
         draft.put(describe(id, report.incarnation, MemberState::Joining, process));
         draft.memo.joined.insert(id.0, draft.epoch.0);
-        draft.memo.down_since.remove(&id.0);
+        draft.memo.forget_death(id);
         health.heard.insert(id);
     }
     health.newcomers = admitted;
@@ -63,13 +63,15 @@ pub(crate) fn follow(draft: &mut Draft, view: &View, health: &Health) {
             draft.note(Reason::NodeDown, format!("{} taken for dead: {why}", view.names(nodes)));
         }
     }
+    draft.memo.failed.extend(unexpected.iter().map(|id| id.0));
     for id in health.down.iter() {
         draft.set_state(id, MemberState::Down);
-        draft.memo.down_since.entry(id.0).or_insert(draft.now);
+        let wall = draft.clock.wall;
+        draft.memo.down_since.entry(id.0).and_modify(|since| *since = wall.min(*since)).or_insert(wall);
     }
     for id in (was_down & health.heard).iter() {
         draft.set_state(id, MemberState::Joining);
-        draft.memo.down_since.remove(&id.0);
+        draft.memo.forget_death(id);
         draft.note(Reason::NodeReturned, format!("{} is heard again, and is catching up", view.name(id)));
     }
     for id in health.heard.iter() {
@@ -136,7 +138,7 @@ pub(crate) fn remove(draft: &mut Draft, health: &Health, processes: usize) {
         let Some(index) = draft.members.iter().position(|member| member.id == id) else { continue };
         let member = draft.members.to_mut().remove(index);
         draft.memo.joined.remove(&id.0);
-        draft.memo.down_since.remove(&id.0);
+        draft.memo.forget_death(id);
         draft.note(Reason::NodeRemoved, format!("{} has left, holding no copy", member.name));
     }
 }

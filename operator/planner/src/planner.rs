@@ -6,6 +6,7 @@ use shoal_map::{Epoch, NodeSet};
 
 use crate::batches::Batches;
 use crate::census::Census;
+use crate::clock::Clock;
 use crate::course::{Conditions, Course};
 use crate::draft::Draft;
 use crate::health::{Detector, Health};
@@ -23,6 +24,7 @@ use crate::{Observation, Plan, Reason, Spec, State, Summary, members, rollout};
 /// Plans for one cluster. It holds only caches and timers, so a new one can take over at any point.
 #[derive(Debug, Default)]
 pub struct Planner {
+    clock: Clock,
     detector: Detector,
     patience: Patience,
     history: History,
@@ -48,8 +50,8 @@ impl Planner {
     /// No node may be at a later epoch than `state`. Call it whenever an argument changes, again at once after storing a state, and every 100 ms.
     pub fn plan(&mut self, spec: &Spec, state: &State, nodes: &[Observation], now: Duration) -> Plan {
         let view = View::new(nodes);
-        self.history.follow(&state.map, now);
-        let mut draft = Draft::new(state, now);
+        let mut draft = Draft::new(state, self.clock.advance(now));
+        self.history.follow(&state.map, draft.now);
         let mut plan = if state.map.members.is_empty() {
             self.create(spec, &mut draft, &view)
         } else {
@@ -62,7 +64,7 @@ impl Planner {
 
     /// Makes the first map, once the nodes are there.
     fn create(&mut self, spec: &Spec, draft: &mut Draft, view: &View) -> Plan {
-        let mut new = Draft::new(draft.stored, draft.now);
+        let mut new = Draft::new(draft.stored, draft.clock);
         new.settings = spec.settings.clone();
         let mut health = self.detector.look(&new, view);
         members::admit(&mut new, view, &mut health, first(spec.nodes));
@@ -84,9 +86,9 @@ impl Planner {
         let wanted = first(if spec.paused { draft.memo.layout.nodes } else { spec.nodes });
         members::admit(draft, view, &mut health, wanted | draft.memo.spare());
         members::follow(draft, view, &health);
-        let all_here =
-            self.patience.is_over(spec, (first(spec.nodes) - draft.member_ids()).is_empty(), draft.now);
-        layout::adopt(spec, draft, view, all_here);
+        let arrived = draft.member_ids() - (health.down - first(draft.memo.layout.nodes));
+        let all_here = self.patience.is_over(spec, (first(spec.nodes) - arrived).is_empty(), draft.now);
+        layout::adopt(spec, draft, view, health.down, all_here);
         let stopping = members::stopping(draft, view, &health);
         rollout::review(spec, draft, view, &health, stopping);
 
@@ -103,12 +105,13 @@ impl Planner {
 
         // An operator that hears nobody cannot tell whether its map is the latest, so it stops nothing.
         let unknown =
-            if health.heard.is_empty() { view.processes(|it| it.problem.is_none()) } else { NodeSet::EMPTY };
+            if health.fresh.is_empty() { view.processes(|it| it.problem.is_none()) } else { NodeSet::EMPTY };
         let in_use = wanted | draft.memo.layout.placed_on() | census.holders | unknown;
         members::update_states(draft, view, &health, &census);
         members::remove(draft, &health, reach(in_use | draft.memo.spare()));
         self.conclude(draft, &census);
-        if !spec.paused
+        if all_here
+            && !spec.paused
             && census.waiting == 0
             && stopping.is_empty()
             && !draft.is_changed()

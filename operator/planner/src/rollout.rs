@@ -73,11 +73,15 @@ pub(crate) fn restart(
     processes: usize,
 ) -> Option<NodeId> {
     let candidates = view.processes(|process| process.outdated && !process.terminating) & first(processes);
-    let drained = ((draft.memo.rolling() | draft.memo.spare()) & health.heard | health.down) - voters;
+    // Only fresh reports show that the map is the latest, and that the process is still the one in it.
+    let emptied =
+        (draft.memo.rolling() | draft.memo.spare()) & health.fresh - draft.in_state(MemberState::Released);
+    let drained = if health.fresh.is_empty() { NodeSet::EMPTY } else { (emptied | health.down) - voters };
     let is_broken = |id: NodeId| {
         let Some(node) = view.get(id).filter(|node| node.link != Link::Open) else { return false };
         let never_joined = draft.member(id).is_none() && node.silence >= draft.settings.failure_timeout;
-        never_joined || node.process.as_ref().is_some_and(|process| process.problem.is_some())
+        never_joined && !health.fresh.is_empty()
+            || node.process.as_ref().is_some_and(|process| process.problem.is_some())
     };
     let is_due = |&id: &NodeId| (drained | health.gone).contains(id) || is_broken(id);
     candidates.iter().find(is_due).filter(|_| !spec.paused)

@@ -35,7 +35,7 @@ impl Sizes {
         history: &History,
         now: Duration,
     ) {
-        if self.of.len() == vnodes.len() && now.abs_diff(self.refreshed) < REFRESH {
+        if self.of.len() == vnodes.len() && now.saturating_sub(self.refreshed) < REFRESH {
             return;
         }
         self.refreshed = now;

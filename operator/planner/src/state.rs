@@ -1,6 +1,6 @@
 //! What is stored between plans, and across operators.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -30,6 +30,8 @@ pub struct Memo {
     /// The epoch in which each member's incarnation entered the map.
     pub(crate) joined: BTreeMap<u8, u64>,
     pub(crate) down_since: BTreeMap<u8, Duration>,
+    /// The members that are down without having been released.
+    pub(crate) failed: BTreeSet<u8>,
     /// The node that a rollout is draining.
     pub(crate) rolling: Option<u8>,
     /// An extra process, which stands in for the node that a rollout is draining.
@@ -75,6 +77,11 @@ impl Layout {
 }
 
 impl Memo {
+    pub(crate) fn forget_death(&mut self, node: NodeId) {
+        self.down_since.remove(&node.0);
+        self.failed.remove(&node.0);
+    }
+
     pub(crate) fn rolling(&self) -> NodeSet {
         node_set(self.rolling)
     }

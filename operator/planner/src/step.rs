@@ -50,7 +50,7 @@ impl Step<'_> {
         let mut promoted = whole & goal.copies;
         // A copy on its way out stays after all if its successor has failed.
         for node in ((whole & vnode.leaving) - goal.copies).iter() {
-            if (counted(vnode) & fit | promoted).len() < goal.copies.len() {
+            if (counted(vnode) & fit | promoted).len() < self.course.wanted_copies(vnode, goal) {
                 promoted.insert(node);
             }
         }
@@ -89,7 +89,7 @@ impl Step<'_> {
             let others = counted(vnode) & conditions.fit - NodeSet::of(node);
             let awaits_stand_in = conditions.stand_ins.is_some() && !goal.copies.contains(node);
             let stops = conditions.draining.contains(node) && led_well && !awaits_stand_in;
-            if stops || others.len() >= goal.copies.len() {
+            if stops || others.len() >= self.course.wanted_copies(vnode, goal) {
                 vnode.replicas.remove(node);
                 vnode.leaving.insert(node);
             }
@@ -101,7 +101,7 @@ impl Step<'_> {
         let dead = vnode.replicas & self.course.conditions.health.down;
         (vnode.replicas, vnode.leaving) = (vnode.replicas - dead, vnode.leaving | dead);
         vnode.learners = vnode.learners & goal.copies;
-        vnode.quorum = self.course.quorum(vnode.replicas.len() + 1, vnode.quorum);
+        vnode.quorum = self.course.quorum(counted(vnode), vnode.quorum);
         vnode.assured = vnode.assured.min(vnode.quorum);
     }
 }

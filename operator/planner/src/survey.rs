@@ -38,6 +38,8 @@ struct Findings {
     urgent: bool,
     /// The old primaries of handovers that timed out.
     stuck: NodeSet,
+    /// The nodes that say they are waiting for a handover.
+    heirs: NodeSet,
 }
 
 impl Survey<'_> {
@@ -57,7 +59,7 @@ impl Survey<'_> {
         let mut found = Findings::default();
         for (index, old) in draft.vnodes.iter().enumerate() {
             if !self.course.has_arrived(index, old) {
-                let new = self.next(draft, &step, &mut elections, &mut found.stuck, index);
+                let new = self.next(draft, &step, &mut elections, batches, &mut found, index);
                 found.record(self.course, index, old, new);
             }
         }
@@ -66,13 +68,14 @@ impl Survey<'_> {
         let due = found.urgent
             || round_over
             || draft.is_changed()
-            || now.abs_diff(self.history.epoch_at) >= SAVE_UP;
+            || now.saturating_sub(self.history.epoch_at) >= SAVE_UP;
         if due {
             for (index, vnode) in found.changes {
                 draft.vnodes.to_mut()[index] = vnode;
             }
         }
         announce(draft, &elections);
+        batches.note_heirs(found.heirs, now);
         if !found.stuck.is_empty() {
             batches.rest(found.stuck, now);
             let names = self.view.names(found.stuck);
@@ -90,7 +93,8 @@ impl Survey<'_> {
         draft: &Draft,
         step: &Step,
         elections: &mut Elections,
-        stuck: &mut NodeSet,
+        batches: &Batches,
+        found: &mut Findings,
         index: usize,
     ) -> Assignment {
         let mut vnode = draft.vnodes[index];
@@ -105,11 +109,14 @@ impl Survey<'_> {
                 step.advance(index, &mut vnode, goal, primary, behind)
             }
             Some(_) if bereaved => election::vacate(&mut vnode, draft.epoch),
-            Some((to, Word::AwaitingHandover))
-                if age >= patience && election::is_safe(&vnode, health.heard) =>
-            {
-                *stuck = *stuck | election::acting(&vnode) - NodeSet::of(to);
-                election::vacate(&mut vnode, draft.epoch);
+            Some((to, Word::AwaitingHandover)) => {
+                found.heirs.insert(to);
+                if age.min(batches.waited(to, draft.now)) >= patience
+                    && election::is_safe(&vnode, health.heard)
+                {
+                    found.stuck = found.stuck | election::acting(&vnode) - NodeSet::of(to);
+                    election::vacate(&mut vnode, draft.epoch);
+                }
             }
             Some(_) => {}
         }
@@ -149,8 +156,8 @@ fn announce(draft: &mut Draft, elections: &Elections) {
     if elections.emptied + elections.behind == 0 {
         return;
     }
-    let recent = draft.memo.last_loss.take().filter(|loss| draft.now.abs_diff(loss.at) < SAME_LOSS);
-    let before = recent.unwrap_or(Loss { at: draft.now, ..Loss::default() });
+    let recent = draft.memo.last_loss.take().filter(|loss| draft.clock.wall.abs_diff(loss.at) < SAME_LOSS);
+    let before = recent.unwrap_or(Loss { at: draft.clock.wall, ..Loss::default() });
     let add = |before: usize, more: usize| before.saturating_add(more).min(draft.vnodes.len());
     let loss = Loss {
         emptied: add(before.emptied, elections.emptied),

@@ -72,8 +72,8 @@ impl Target {
     pub fn check_room(&mut self, draft: &Draft, view: &View, sizes: &Sizes) {
         if !Self::needs_room(draft) {
             self.hold = Hold::Free;
-        } else if draft.now.abs_diff(self.solved_at) > USAGE_AGE
-            && draft.now.abs_diff(self.held_at) >= FIT_INTERVAL
+        } else if draft.now.saturating_sub(self.solved_at) > USAGE_AGE
+            && draft.now.saturating_sub(self.held_at) >= FIT_INTERVAL
         {
             self.held_at = draft.now;
             self.hold =
@@ -82,8 +82,7 @@ impl Target {
     }
 
     pub fn is_due_for_weighing(&self, now: Duration) -> bool {
-        // The second case is a clock that was set back.
-        now >= self.weigh_at || self.weigh_at - now > REST
+        now >= self.weigh_at
     }
 
     /// For a cluster at rest. Returns whether the placement changed.
