@@ -110,7 +110,7 @@ fn set_with_options(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) 
     }
     let met = options.condition.is_none_or(|condition| holds(slot, condition));
     if met {
-        slot.put(&args[2], Attributes { expires_at_ms, cost_ms });
+        slot.put(&args[2], Attributes { expires_at_ms, cost_ms, ..Attributes::default() });
     }
     match (options.get, met) {
         (true, _) => {}
@@ -147,7 +147,7 @@ fn set_for(
     reply: &mut Reply<'_>,
 ) -> Result<(), Error> {
     let expires_at_ms = Some(unit.positive_deadline(&args[2], slot.now_ms, name)?);
-    slot.put(&args[3], Attributes { expires_at_ms, cost_ms: None });
+    slot.put(&args[3], Attributes { expires_at_ms, ..Attributes::default() });
     reply.ok();
     Ok(())
 }

@@ -69,7 +69,11 @@ impl<'a> Effect<'a> {
         let key = Some(input.bytes()?).filter(|key| key.len() <= MAX_KEY_BYTES).ok_or(Malformed)?;
         let change = match head >> 4 {
             PUT => {
-                let attributes = Attributes { expires_at_ms: optional(input)?, cost_ms: optional(input)? };
+                let attributes = Attributes {
+                    expires_at_ms: optional(input)?,
+                    cost_ms: optional(input)?,
+                    ..Attributes::default()
+                };
                 Change::Put { value: input.bytes()?, attributes }
             }
             WRITE_AT => Change::WriteAt { offset: input.number::<u32>()? as usize, bytes: input.bytes()? },

@@ -24,9 +24,9 @@ impl Codec {
     #[inline]
     pub fn from_bits(bits: u16) -> Self {
         match bits {
-            0 => Self::Plain,
             1 => Self::Lz4,
-            _ => Self::Zstd,
+            2 => Self::Zstd,
+            _ => Self::Plain,
         }
     }
 }

@@ -1,7 +1,10 @@
 //! What the store keeps for one vnode, under that vnode's lock.
 
+use std::marker::PhantomData;
+
 use shoal_map::Vnode;
 
+use crate::entry::Object;
 use crate::index::{Index, NEVER, Segment};
 use crate::key::DATABASES;
 use crate::pace::Luck;
@@ -28,6 +31,8 @@ pub(crate) struct Contents {
     pub luck: Luck,
     pub tenant: Tenant,
     pub role: Role,
+    /// Entries own objects, which threads may not share.
+    objects: PhantomData<Box<dyn Object>>,
 }
 
 const _: () = assert!(size_of::<Contents>() <= 160, "there are 16384 of these");
@@ -52,6 +57,7 @@ impl Contents {
             luck: Luck::new(vnode.0.into()),
             tenant: Tenant::new(vnode),
             role: Role::Replica,
+            objects: PhantomData,
         }
     }
 

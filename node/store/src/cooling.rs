@@ -4,7 +4,7 @@
 use shoal_map::{VNODES, Vnode};
 
 use crate::compression::{self, Codec, MAX_ZSTD_BYTES};
-use crate::entry::{EntryMut, MAX_WARMTH};
+use crate::entry::MAX_WARMTH;
 use crate::index::Place;
 use crate::key::RANKS;
 use crate::maintain::BYTES_PER_WORK;
@@ -98,7 +98,7 @@ impl Table<'_> {
     fn cool_entry(&mut self, place: Place) -> usize {
         let entry = self.entry(place);
         let (len, codec, warmth) = (entry.value_len(), entry.codec(), entry.warmth());
-        if !self.shared.compresses(len) || len > MAX_ZSTD_BYTES {
+        if !self.shared.compresses(len) || len > MAX_ZSTD_BYTES || entry.kind() != 0 {
             return 0;
         }
         let freezes = warmth == 0 && codec != Codec::Zstd && !entry.is_settled();
@@ -120,10 +120,5 @@ impl Table<'_> {
 
     fn has_room_for(&self, bytes: usize) -> bool {
         self.shared.used_bytes() + bytes as u64 <= self.shared.budget_bytes
-    }
-
-    fn entry_mut(&mut self, place: Place) -> EntryMut<'_> {
-        let slab = &self.shared.slab;
-        EntryMut::new(slab.body_mut(&mut self.contents.index.slot_mut(slab, place).chunk))
     }
 }

@@ -123,7 +123,7 @@ impl<S> Store<S> {
             freed = self.evict_expired(Quota { work: usize::MAX, bytes }, now_ms, &mut removed);
         }
         // If the holes just made are of a size that nothing is asking for, they count only once closed.
-        self.reclaim(freed - reclaimed);
+        self.reclaim((freed - reclaimed).min(bytes));
         freed
     }
 

@@ -15,6 +15,12 @@ impl KeyHash {
         (self.0 >> (u64::BITS - RANK_BITS)) as u32
     }
 
+    /// All its bits, as a secret that is the same for this key on every node.
+    #[inline]
+    pub fn seed(self) -> u64 {
+        self.0
+    }
+
     pub(crate) fn first_of_rank(rank: u32) -> Self {
         Self(u64::from(rank) << (u64::BITS - RANK_BITS))
     }

@@ -11,6 +11,7 @@ mod expiry;
 mod index;
 mod key;
 mod maintain;
+mod objects;
 mod pace;
 mod policy;
 mod slab;
@@ -22,7 +23,7 @@ mod vnode_set;
 mod write;
 
 pub use contents::Role;
-pub use entry::{Attributes, Entry};
+pub use entry::{Attributes, Entry, KINDS, Object};
 pub use key::{DATABASES, Key, KeyHash, RANKS};
 pub use store::{Config, Guard, Store, Usage};
 pub use table::Table;

@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::contents::Role;
 use crate::cooling::Sweep;
 use crate::entry::Entry;
-use crate::slab::{Address, CLASSES, Holds, Slab, Step};
+use crate::objects::RELEASE_WORK;
+use crate::slab::{Address, CLASSES, Holds, Slab, Step, trim_heap};
 use crate::store::Store;
 use crate::table::Table;
 
@@ -58,6 +59,12 @@ impl<S> Store<S> {
             && let Some(len) = self.free_discarded()
         {
             work = work.saturating_sub(len.max(1));
+        }
+        while work > 0 && self.shared.objects.release_some().is_some() {
+            work = work.saturating_sub(RELEASE_WORK);
+        }
+        if work > 0 && self.shared.objects.take_shrinkage() {
+            trim_heap();
         }
         while work > 0
             && let Some((class, holes)) = chores.idle.pop()
@@ -125,6 +132,10 @@ impl<S> Store<S> {
         let excess =
             || slab.resident_bytes().saturating_sub(slab.live_bytes() + self.shared.allowed_waste_bytes);
         while reclaimed < bytes {
+            if let Some(released) = self.shared.objects.release_some() {
+                reclaimed += released.max(RELEASE_WORK as u64);
+                continue;
+            }
             let (live_before, resident_before) = (slab.live_bytes(), slab.resident_bytes());
             if excess() == 0 || self.shared.discarded_segments.load(Relaxed) > 0 {
                 if self.free_discarded().is_none() {

@@ -13,9 +13,10 @@ use crate::curve::Curve;
 use crate::expiry::Calendar;
 use crate::key::KeyHash;
 use crate::maintain::Chores;
+use crate::objects::Objects;
 use crate::pace::Pace;
 use crate::policy::{HISTORY_BYTES_PER_KEY, Policy};
-use crate::slab::{HugeArray, Slab, prefetch};
+use crate::slab::{Chunk, HugeArray, Slab, prefetch};
 use crate::table::Table;
 use crate::tally::SharedTally;
 use crate::vnode_set::VnodeSet;
@@ -46,14 +47,14 @@ pub struct Usage {
     pub primary_bytes: u64,
     pub budget_bytes: u64,
     pub compressed_saved_bytes: u64,
-    /// The pages that entries and the index hold, with the holes that await compaction.
+    /// The pages that entries and the index hold, with the holes that await compaction, and objects.
     pub resident_bytes: u64,
 }
 
 /// `S` is the caller's own state for a vnode, kept under the same lock as its entries.
 ///
-/// While a thread holds a [`Guard`] it may call `hash`, `used_bytes` and `usage`, and lock further
-/// vnodes in an order of its own. The other methods lock vnodes themselves.
+/// While a thread holds a [`Guard`] it may call `hash`, `used_bytes`, `usage` and `release_object`,
+/// and lock further vnodes in an order of its own. The other methods lock vnodes themselves.
 pub struct Store<S> {
     vnodes: HugeArray<Aligned<S>>,
     pub(crate) shared: Box<Shared>,
@@ -89,6 +90,7 @@ pub(crate) struct Shared {
     /// Longer values are compressed.
     pub plain_bytes: AtomicUsize,
     pub slab: Slab,
+    pub objects: Objects,
     /// By role.
     pub tallies: [SharedTally; 2],
     /// The vnodes that have entries, by role.
@@ -124,7 +126,13 @@ impl Shared {
     #[inline]
     pub fn used_bytes(&self) -> u64 {
         let charged_pages = self.slab.resident_bytes().saturating_sub(self.allowed_waste_bytes);
-        self.slab.live_bytes().max(charged_pages) + self.keys() * HISTORY_BYTES_PER_KEY
+        self.slab.live_bytes().max(charged_pages) + self.objects.bytes() + self.keys() * HISTORY_BYTES_PER_KEY
+    }
+
+    #[inline]
+    pub fn free_entry(&self, mut chunk: Chunk) {
+        self.objects.vacate(&self.slab, &mut chunk);
+        self.slab.free(chunk);
     }
 
     #[inline]
@@ -157,6 +165,7 @@ impl<S> Store<S> {
             hasher: SipHasher13::new_with_key(&config.hash_seed),
             plain_bytes: AtomicUsize::new(usize::MAX),
             slab: Slab::new(),
+            objects: Objects::default(),
             tallies: Default::default(),
             occupied: Default::default(),
             primaries_with_ttl: VnodeSet::default(),
@@ -247,7 +256,7 @@ impl<S> Store<S> {
             primary_bytes: primary.all().bytes,
             budget_bytes: self.shared.budget_bytes,
             compressed_saved_bytes: all.saved_bytes,
-            resident_bytes: self.shared.slab.resident_bytes(),
+            resident_bytes: self.shared.slab.resident_bytes() + self.shared.objects.bytes(),
         }
     }
 

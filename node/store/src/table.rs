@@ -173,6 +173,12 @@ impl Table<'_> {
     }
 
     #[inline]
+    pub(crate) fn entry_mut(&mut self, place: Place) -> EntryMut<'_> {
+        let slab = &self.shared.slab;
+        EntryMut::new(slab.body_mut(&mut self.contents.index.slot_mut(slab, place).chunk))
+    }
+
+    #[inline]
     pub(crate) fn weight(&self, place: Place) -> Weight {
         Weight::of(self.entry(place), self.slot(place).standing)
     }
@@ -199,7 +205,7 @@ impl Table<'_> {
         let slot = self.contents.index.slot_mut(slab, place);
         let before = mem::replace(&mut slot.standing, standing);
         if before.is_protected() != standing.is_protected() {
-            let bytes = slab.chunk_bytes(&slot.chunk) as u64;
+            let bytes = entry_of(slab, slot).bytes();
             self.reweigh(Weight::plain(bytes, before), Weight::plain(bytes, standing));
         }
     }
@@ -252,7 +258,7 @@ impl Table<'_> {
     pub(crate) fn remove_at(&mut self, place: Place) {
         let (weight, db) = (self.weight(place), self.entry(place).db());
         let slot = self.contents.index.remove(&self.shared.slab, &self.contents.tenant, place);
-        self.shared.slab.free(slot.chunk);
+        self.shared.free_entry(slot.chunk);
         self.contents.count_in_db(db, -1);
         self.count_out(weight);
     }
@@ -314,7 +320,10 @@ impl Table<'_> {
             rarities.keys_by_db = [0; DATABASES];
         }
         let mut segments = mem::take(&mut self.contents.index).into_segments();
-        segments.pop().expect("an index has a segment").free(&self.shared.slab);
+        segments
+            .pop()
+            .expect("an index has a segment")
+            .free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
         if !segments.is_empty() {
             self.shared.discarded_segments.fetch_add(segments.len() as u64, Relaxed);
             self.shared.with_discarded.set(self.contents.tenant.vnode(), true);
@@ -332,7 +341,7 @@ impl Table<'_> {
         }
         self.shared.discarded_segments.fetch_sub(1, Relaxed);
         let len = segment.len();
-        segment.free(&self.shared.slab);
+        segment.free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
         Some(len)
     }
 }

@@ -23,13 +23,14 @@ impl<S> Store<S> {
             }
         }
         assert_eq!(tallies, shared.tallies.each_ref().map(|tally| tally.load()));
-        assert_eq!(live_bytes, shared.slab.live_bytes(), "the slab counts exactly the chunks in use");
-        assert!(live_bytes <= shared.slab.resident_bytes());
+        let counted = shared.slab.live_bytes() + shared.objects.bytes() - shared.objects.dying_bytes();
+        assert_eq!(live_bytes, counted, "exactly the chunks and objects in use are counted");
+        assert!(shared.slab.live_bytes() <= shared.slab.resident_bytes());
     }
 }
 
 impl Table<'_> {
-    /// Returns the size of the vnode's chunks.
+    /// Returns the size of the vnode's chunks and objects.
     fn validate(&self) -> u64 {
         let slab = &self.shared.slab;
         let (mut tally, mut keys_by_db, mut covered) = (Tally::default(), [0; DATABASES], 0);
@@ -50,7 +51,7 @@ impl Table<'_> {
         let discarded = self.contents.rarities.iter().flat_map(|rarities| &rarities.discarded);
         let bytes_of = |segment: &Segment| {
             segment.slots.bytes(slab)
-                + segment.occupied(slab).map(|slot| slab.chunk_bytes(&slot.chunk)).sum::<usize>()
+                + segment.occupied(slab).map(|slot| entry_of(slab, slot).bytes() as usize).sum::<usize>()
         };
         self.contents.index.segments_from(0).chain(discarded).map(bytes_of).sum::<usize>() as u64
     }

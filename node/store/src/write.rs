@@ -19,7 +19,7 @@ impl Table<'_> {
     pub fn put(&mut self, key: Key<'_>, value: &[u8], attributes: Attributes, now_ms: u64) {
         let (moment, _) = self.access();
         self.note_value_len(value.len());
-        if self.shared.compresses(value.len()) {
+        if self.shared.compresses(value.len()) && attributes.kind == 0 {
             compression::with_packed(value, |codec, stored| {
                 self.store(
                     key,
@@ -35,12 +35,14 @@ impl Table<'_> {
     }
 
     /// Overwrites part of a value, which grows as needed, with zeroes in any gap. Returns false if
-    /// the key is absent.
+    /// the key is absent or has an object.
     ///
     /// So that the next change is cheap, the value is left plain until it is cold, and one that must
     /// move is given a quarter more room. Such a write takes up to 1.25 times the new length.
     pub fn write_at(&mut self, key: Key<'_>, offset: usize, bytes: &[u8], now_ms: u64) -> bool {
-        let Some(place) = self.find(key) else { return false };
+        let Some(place) = self.find(key).filter(|&place| !self.entry(place).is_object()) else {
+            return false;
+        };
         let (slab, before, (moment, _)) = (&self.shared.slab, self.weight(place), self.access());
         let slot = self.contents.index.slot_mut(slab, place);
         slot.standing = self.shared.policy.after_write(slot.standing, moment);
@@ -93,13 +95,14 @@ impl Table<'_> {
     }
 
     #[inline]
-    fn store(&mut self, key: Key<'_>, draft: &Draft<'_>, stored: &[u8], moment: Moment) {
+    pub(crate) fn store(&mut self, key: Key<'_>, draft: &Draft<'_>, stored: &[u8], moment: Moment) {
         let Some(place) = self.find(key) else { return self.insert(key, draft, stored, moment) };
         let (slab, before) = (&self.shared.slab, self.weight(place));
         let standing = self.shared.policy.after_write(self.slot(place).standing, moment);
         let standing = self.schedule(place.segment, standing, draft.attributes.expires_at_ms);
         let slot = self.contents.index.slot_mut(slab, place);
         slot.standing = standing;
+        self.shared.objects.vacate(slab, &mut slot.chunk);
         if !slab.suits(&slot.chunk, draft.body_bytes()) {
             // The old one goes first, so that a large value is never resident twice.
             slab.free(mem::take(&mut slot.chunk));
@@ -153,7 +156,7 @@ impl Table<'_> {
     }
 
     #[inline]
-    fn sample_write(&self, key: Key<'_>, moment: Moment, now_ms: u64) {
+    pub(crate) fn sample_write(&self, key: Key<'_>, moment: Moment, now_ms: u64) {
         if self.is_sampled(key)
             && let Some(entry) = self.get(key)
         {

@@ -8,7 +8,7 @@ use std::mem;
 
 use crate::key::RANK_BITS;
 use crate::policy::Standing;
-use crate::slab::{Slab, Slot, Slots, Tenant, prefetch_head, prefetch_span};
+use crate::slab::{Chunk, Slab, Slot, Slots, Tenant, prefetch_head, prefetch_span};
 
 /// No expiry is this late.
 pub const NEVER: u64 = u64::MAX;
@@ -282,9 +282,9 @@ impl Segment {
     }
 
     /// Frees the segment and its entries.
-    pub fn free(mut self, slab: &Slab) {
+    pub fn free(mut self, slab: &Slab, free_entry: impl Fn(Chunk)) {
         self.occupied(slab).for_each(|slot| slab.prefetch::<1>(slot.chunk.address()));
-        drain(slab, &mut self.slots).for_each(|slot| slab.free(slot.chunk));
+        drain(slab, &mut self.slots).for_each(|slot| free_entry(slot.chunk));
         self.slots.free(slab);
     }
 }

@@ -128,7 +128,7 @@ impl Adaptive {
             self.settings.lifetime_ticks.store(Self::score(mildest, moment) as u32, Relaxed);
         }
         let [exits, returns] = [&self.exits, &self.returns].map(|counts| counts.each_ref().map(take));
- let keys = keys as f32;
+        let keys = keys as f32;
         let kept = (-exits.iter().sum::<f32>() / (MEMORY_TURNOVERS * keys).max(MIN_MEMORY_EVICTIONS)).exp();
         for exit in EXITS.map(|exit| exit as usize) {
             lessons.exits[exit] = lessons.exits[exit] * kept + exits[exit];
@@ -147,7 +147,8 @@ impl Adaptive {
         });
         // Keys may all come back a little too late to be near. If even those that were never read come
         // back far more often than protected ones, the protected segment holds dead weight.
-        let dead_weight = lessons.return_rate(Exit::Unread) > FAR_RETURNS * lessons.return_rate(Exit::Protected);
+        let dead_weight =
+            lessons.return_rate(Exit::Unread) > FAR_RETURNS * lessons.return_rate(Exit::Protected);
         let far = if dead_weight { returns[Exit::Unread as usize] / FAR_RETURNS } else { 0.0 };
         let share = lessons.probation_share + (probation + far - protected) / keys;
         lessons.probation_share = share.clamp(MIN_PROBATION_SHARE, MAX_PROBATION_SHARE);

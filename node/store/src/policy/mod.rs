@@ -72,7 +72,7 @@ pub struct Details {
 impl Details {
     pub fn of(entry: Entry<'_>) -> Self {
         Self {
-            bytes: entry.bytes() as u32,
+            bytes: entry.bytes().try_into().unwrap_or(u32::MAX),
             cost_ms: entry.cost_ms().unwrap_or(0),
             expires_at_ms: entry.expires_at_ms().unwrap_or(0),
         }

@@ -26,7 +26,7 @@ use region::Region;
 use sizes::{MAX_CHUNK_BYTES, class_of};
 
 pub use directory::Address;
-pub use region::{HugeArray, Words, prefetch, prefetch_head, prefetch_span};
+pub use region::{HugeArray, Words, prefetch, prefetch_head, prefetch_span, trim_heap};
 pub use sizes::CLASSES;
 pub use slots::{Slot, Slots};
 

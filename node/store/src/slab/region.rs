@@ -85,6 +85,15 @@ mod huge {
 use huge::advise_huge_pages;
 pub use huge::collapse;
 
+/// Has the C allocator give back its free pages. glibc keeps those below its last allocation otherwise.
+pub fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: this touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Zeroed pages that cost nothing until they are touched. Unmapped on drop.
 pub struct Region {
     base: usize,

@@ -13,7 +13,7 @@ pub fn policy(policy: EvictionPolicy) -> Eviction {
 }
 
 pub fn expiring(at_ms: u64) -> Attributes {
-    Attributes { expires_at_ms: Some(at_ms), cost_ms: None }
+    Attributes { expires_at_ms: Some(at_ms), ..Attributes::default() }
 }
 
 pub fn noise(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {

@@ -6,5 +6,6 @@ mod expiry;
 mod harness;
 mod memory;
 mod model;
+mod objects;
 mod policies;
 mod threads;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use shoal_map::{Compression, Eviction, EvictionPolicy, Vnode};
-use shoal_store::{Attributes, Entry, Key, RANKS, Role, Table};
+use shoal_store::{Attributes, Entry, KINDS, Key, RANKS, Role, Table};
 
 use crate::harness::{Cache, MIB, noise, prose};
 
@@ -59,9 +59,10 @@ fn change_key(rng: &mut Rng, table: &mut Table<'_>, model: &mut Contents, key: K
     let name = (key.hash.rank(), key.db, key.bytes.to_vec());
     match rng.u32(..10) {
         0..5 => {
+            let kind = if rng.bool() { 0 } else { rng.u8(..KINDS) };
             let cost_ms = (rng.u32(..4) == 0).then(|| rng.u32(..));
             let (value, attributes) =
-                (value(rng), Attributes { expires_at_ms: expiry(rng, now_ms), cost_ms });
+                (value(rng), Attributes { expires_at_ms: expiry(rng, now_ms), cost_ms, kind });
             table.put(key, &value, attributes, now_ms);
             model.insert(name.clone(), (value, attributes));
         }

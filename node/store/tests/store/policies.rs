@@ -8,7 +8,7 @@ use crate::harness::{Cache, MIB, expiring, names, policy};
 
 /// With this value a mebibyte holds a thousand entries, and every access ticks the clock.
 const LEN: usize = 990;
-const PLAIN: Attributes = Attributes { expires_at_ms: None, cost_ms: None };
+const PLAIN: Attributes = Attributes { expires_at_ms: None, cost_ms: None, kind: 0 };
 
 fn evicting() -> impl Iterator<Item = EvictionPolicy> {
     EvictionPolicy::ALL.iter().copied().filter(|&name| name != EvictionPolicy::None)

@@ -4,17 +4,25 @@
 //! short: | owner: 2 | flags: 2 | key length: 1 | value length: 1 | [expiry: 6] | [cost: 4] | key | value |
 //! long:  | owner: 2 | flags: 2 | key length: 4 | stored length: 4 | plain length: 4 | expiry: 8 | [cost: 4] | key | value |
 //!
-//! flags: | free: 4 | settled: 1 | warmth: 2 | codec: 2 | long: 1 | cost: 1 | expiry: 1 | database: 4 |
+//! flags: | kind: 4 | settled: 1 | warmth: 2 | codec: 2 | long: 1 | cost: 1 | expiry: 1 | database: 4 |
 //! ```
 //!
 //! The owner is the slab's, so offsets below count from the flags. A long entry always has room
 //! for an expiry, so that setting one never moves a large value.
 
+mod object;
+
 use std::borrow::Cow;
+use std::marker::PhantomData;
 
 use crate::compression::{self, Codec};
 use crate::key::{DATABASES, Key};
 use crate::slab::OWNER_BYTES;
+
+pub(crate) use object::Held;
+pub use object::Object;
+
+pub const KINDS: u8 = 16;
 
 const DB: u16 = DATABASES as u16 - 1;
 const HAS_EXPIRY: u16 = 1 << 4;
@@ -24,6 +32,7 @@ const CODEC_SHIFT: u32 = 7;
 const WARMTH_SHIFT: u32 = 9;
 /// zstd has been tried on this value and did not pay.
 const SETTLED: u16 = 1 << 11;
+const KIND_SHIFT: u32 = 12;
 const TWO_BITS: u16 = 3;
 pub(crate) const MAX_WARMTH: u16 = TWO_BITS;
 
@@ -46,6 +55,8 @@ pub struct Attributes {
     pub expires_at_ms: Option<u64>,
     /// What it takes to fetch the value again.
     pub cost_ms: Option<u32>,
+    /// Below [`KINDS`]. 0 is a string, the only kind that is compressed; the rest are the caller's to name.
+    pub kind: u8,
 }
 
 #[inline]
@@ -75,12 +86,13 @@ fn fits_short(expires_at_ms: u64) -> bool {
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
     body: &'a [u8],
+    object: PhantomData<&'a dyn Object>,
 }
 
 impl<'a> Entry<'a> {
     #[inline]
     pub(crate) fn new(body: &'a [u8]) -> Self {
-        Self { body }
+        Self { body, object: PhantomData }
     }
 
     #[inline]
@@ -112,8 +124,13 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
+    pub fn kind(&self) -> u8 {
+        (self.flags() >> KIND_SHIFT) as u8
+    }
+
+    #[inline]
     pub fn attributes(&self) -> Attributes {
-        Attributes { expires_at_ms: self.expires_at_ms(), cost_ms: self.cost_ms() }
+        Attributes { expires_at_ms: self.expires_at_ms(), cost_ms: self.cost_ms(), kind: self.kind() }
     }
 
     /// The length of the value as clients see it.
@@ -141,10 +158,10 @@ impl<'a> Entry<'a> {
         Cow::Owned(value)
     }
 
-    /// The memory that the entry takes, without its slot in the index.
+    /// The memory that the entry and its object take, without its slot in the index.
     #[inline]
     pub fn bytes(&self) -> u64 {
-        (OWNER_BYTES + self.body.len()) as u64
+        (OWNER_BYTES + self.body.len()) as u64 + self.object_bytes()
     }
 
     /// How much shorter compression has made the value.
@@ -224,6 +241,7 @@ pub(crate) struct Draft<'a> {
     key: &'a [u8],
     stored_len: usize,
     plain_len: usize,
+    trailing_bytes: usize,
     pub attributes: Attributes,
 }
 
@@ -237,6 +255,7 @@ impl<'a> Draft<'a> {
         attributes: Attributes,
     ) -> Self {
         assert!(usize::from(key.db) < DATABASES && u32::try_from(key.bytes.len() | plain_len).is_ok());
+        assert!(attributes.kind < KINDS);
         let short = (key.bytes.len() | plain_len) <= usize::from(u8::MAX)
             && codec == Codec::Plain
             && attributes.expires_at_ms.is_none_or(fits_short);
@@ -246,8 +265,9 @@ impl<'a> Draft<'a> {
             | flag(attributes.cost_ms.is_some(), HAS_COST)
             | flag(!short, LONG)
             | (codec as u16) << CODEC_SHIFT
+            | u16::from(attributes.kind) << KIND_SHIFT
             | 1 << WARMTH_SHIFT;
-        Self { flags, key: key.bytes, stored_len, plain_len, attributes }
+        Self { flags, key: key.bytes, stored_len, plain_len, trailing_bytes: 0, attributes }
     }
 
     #[inline]
@@ -257,7 +277,7 @@ impl<'a> Draft<'a> {
 
     #[inline]
     pub fn body_bytes(&self) -> usize {
-        key_offset(self.flags) + self.key.len() + self.stored_len
+        key_offset(self.flags) + self.key.len() + self.stored_len + self.trailing_bytes
     }
 
     /// Writes everything but the value, and returns the place for that.
@@ -320,7 +340,7 @@ impl<'a> EntryMut<'a> {
         let (start, old_len) = (entry.value_offset(), entry.value_len());
         let len = old_len.max(offset + bytes.len());
         let has_room = start + len <= self.body.len() && (entry.is_long() || len <= usize::from(u8::MAX));
-        if entry.codec() != Codec::Plain || !has_room {
+        if entry.codec() != Codec::Plain || entry.is_object() || !has_room {
             return false;
         }
         self.set_flags(entry.flags() & !SETTLED);
