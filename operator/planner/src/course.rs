@@ -107,7 +107,7 @@ impl<'a> Course<'a> {
     }
 
     /// Under `strong` a failure never lowers the quorum, even one that came before `strong` did.
-    fn least_quorum(&self, current: u8) -> u8 {
+    pub fn least_quorum(&self, current: u8) -> u8 {
         let Conditions { layout_quorum, strong, copies_reached, bereft, .. } = self.conditions;
         let before_failure = if bereft { copies_reached as u8 } else { 1 };
         if strong { layout_quorum.min(current.max(before_failure)) } else { 1 }

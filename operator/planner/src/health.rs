@@ -56,15 +56,20 @@ impl Detector {
         let timeout = draft.settings.failure_timeout;
         let speaks = |node: &&Observation| node.link == Link::Open && node.silence < timeout;
         let incarnation = |id| Some(view.get(id).filter(speaks)?.report.as_ref()?.incarnation);
-        let is_heard = |member: &&Member| incarnation(member.id) == Some(member.incarnation);
+        let is_fresh = |&id: &NodeId| view.get(id).is_some_and(|node| node.silence < RECENTLY / 2);
+        // An old report may be from before the death that another operator has recorded.
+        let is_heard = |it: &&Member| {
+            incarnation(it.id) == Some(it.incarnation) && (it.state != MemberState::Down || is_fresh(&it.id))
+        };
         let heard: NodeSet = draft.members.iter().filter(is_heard).map(|member| member.id).collect();
         let witnesses = self.witnesses(draft, view, heard);
-        let fresh =
-            heard.iter().filter(|&id| view.get(id).is_some_and(|node| node.silence < RECENTLY / 2)).collect();
+        let fresh = heard.iter().filter(is_fresh).collect();
         let mut health = Health { heard, fresh, ..Health::default() };
 
-        for id in (view.observed - heard).iter().filter(|&id| incarnation(id).is_some()) {
-            if is_newcomer(draft, view, &witnesses, id) {
+        for id in (view.observed - heard).iter() {
+            let known = draft.member(id).map(|member| member.incarnation);
+            if incarnation(id).is_some_and(|it| Some(it) != known) && is_newcomer(draft, view, &witnesses, id)
+            {
                 health.newcomers.insert(id);
             }
         }

@@ -9,7 +9,7 @@ use crate::draft::Draft;
 use crate::placement::Placement;
 use crate::state::{Cause, Layout, first, node_set};
 use crate::view::View;
-use crate::{Reason, Spec};
+use crate::{Reason, Spec, words};
 
 /// Times the wait for new nodes. Placing on each as it arrives would move some copies twice.
 #[derive(Debug, Default)]
@@ -73,8 +73,9 @@ pub(crate) fn adopt(spec: &Spec, draft: &mut Draft, view: &View, down: NodeSet, 
             .note(Reason::NodeReplaced, format!("Rebuilding the copies of {names}, dead for over {limit:?}"));
     }
     if (&new.placed_on, new.copies()) != (&old.placed_on, old.copies()) {
-        let copies = new.copies().min(placed_on.len());
-        let message = format!("Moving to {} nodes, with {copies} copies of each vnode", placed_on.len());
+        let (nodes, copies) =
+            (words::nodes(placed_on.len()), words::copies(new.copies().min(placed_on.len())));
+        let message = format!("Moving to {nodes}, with {copies} of each vnode");
         draft.note(Reason::MoveStarted, message);
         (draft.memo.moving, draft.memo.weighted, draft.memo.rolling) = (Some(Cause::Layout), false, None);
     }
@@ -101,6 +102,7 @@ pub(crate) fn assign_fresh(draft: &mut Draft, placement: &Placement) {
     for id in draft.member_ids().iter() {
         draft.set_state(id, MemberState::Serving);
     }
-    let message = format!("Placed {copies} copies of each vnode on {} nodes", draft.members.len());
+    let message =
+        format!("Placed {} of each vnode on {}", words::copies(copies), words::nodes(draft.members.len()));
     draft.note(Reason::Created, message);
 }

@@ -32,6 +32,7 @@ mod step;
 mod survey;
 mod target;
 mod view;
+mod words;
 
 pub use input::{Link, Observation, Process, Spec};
 pub use output::{Condition, Event, Loss, Plan, Progress, Reason, Summary};

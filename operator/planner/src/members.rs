@@ -7,7 +7,7 @@ use crate::draft::Draft;
 use crate::health::Health;
 use crate::state::first;
 use crate::view::View;
-use crate::{Process, Reason, election};
+use crate::{Process, Reason, election, words};
 
 fn describe(id: NodeId, incarnation: Incarnation, state: MemberState, process: &Process) -> Member {
     Member {
@@ -45,7 +45,8 @@ fn succeed(draft: &mut Draft, id: NodeId, name: &str) {
     if votes == 0 {
         return draft.note(Reason::NodeReturned, format!("{name} has started again, and is being filled"));
     }
-    draft.note(Reason::NodeRestarted, format!("{name} restarted and lost its copies of {votes} vnodes"));
+    draft.note(Reason::NodeRestarted, format!("{name} restarted and lost {}", words::copies(votes)));
+    draft.memo.short_by_design = false;
     let epoch = draft.epoch;
     for vnode in draft.vnodes.to_mut().iter_mut().filter(|vnode| vnode.voters().contains(id)) {
         election::strike_off(vnode, id, epoch);
@@ -63,7 +64,9 @@ pub(crate) fn follow(draft: &mut Draft, view: &View, health: &Health) {
             draft.note(Reason::NodeDown, format!("{} taken for dead: {why}", view.names(nodes)));
         }
     }
-    draft.memo.failed.extend(unexpected.iter().map(|id| id.0));
+    for id in unexpected.iter().filter(|&id| draft.vnodes.iter().any(|vnode| vnode.voters().contains(id))) {
+        draft.memo.failed.insert(id.0);
+    }
     for id in health.down.iter() {
         draft.set_state(id, MemberState::Down);
         let wall = draft.clock.wall;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use shoal_map::NodeId;
 
-use crate::State;
+use crate::{State, words};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
@@ -78,12 +78,15 @@ pub struct Loss {
 
 impl std::fmt::Display for Loss {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "more copies were lost than the write quorum covers: {} vnodes started again empty, and {} may lack \
-             their latest writes",
-            self.emptied, self.behind
-        )
+        f.write_str("More copies were lost than the write quorum covers.")?;
+        for (count, fate) in
+            [(self.emptied, "started again empty"), (self.behind, "may lack the latest writes")]
+        {
+            if count > 0 {
+                write!(f, " {} {fate}.", words::vnodes(count))?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -13,13 +13,13 @@ use crate::health::{Detector, Health};
 use crate::history::History;
 use crate::lag::Lag;
 use crate::layout::{self, Patience};
-use crate::sizes::Sizes;
+use crate::sizes::{self, Sizes};
 use crate::state::first;
 use crate::status::{self, Status};
 use crate::survey::Survey;
 use crate::target::Target;
 use crate::view::View;
-use crate::{Observation, Plan, Reason, Spec, State, Summary, members, rollout};
+use crate::{Observation, Plan, Reason, Spec, State, Summary, members, rollout, words};
 
 /// Plans for one cluster. It holds only caches and timers, so a new one can take over at any point.
 #[derive(Debug, Default)]
@@ -109,7 +109,7 @@ impl Planner {
         let in_use = wanted | draft.memo.layout.placed_on() | census.holders | unknown;
         members::update_states(draft, view, &health, &census);
         members::remove(draft, &health, reach(in_use | draft.memo.spare()));
-        self.conclude(draft, &census);
+        self.conclude(draft, &census, conditions.overdue);
         if all_here
             && !spec.paused
             && census.waiting == 0
@@ -158,12 +158,15 @@ impl Planner {
         self.sizes.refresh(&draft.vnodes, view, health.heard, &self.history, draft.now);
     }
 
-    fn conclude(&self, draft: &mut Draft, census: &Census) {
+    fn conclude(&self, draft: &mut Draft, census: &Census, overdue: NodeSet) {
         let memo = &mut draft.memo;
+        memo.short_by_design &=
+            (memo.rolling.is_some() || census.short > 0) && memo.failed.is_empty() && overdue.is_empty();
         memo.copies_reached = memo.copies_reached.max(census.fewest_copies.min(memo.layout.copies()));
         let arrived = census.moving + census.blocked + census.unserved == 0 && census.unfilled.is_empty();
         if arrived && memo.moving.take().is_some() {
-            let message = format!("Every vnode is in place, on {} nodes", memo.layout.placed_on.len());
+            let message =
+                format!("Every vnode is in place, on {}", words::nodes(memo.layout.placed_on.len()));
             draft.note(Reason::MoveFinished, message);
         }
     }
@@ -172,7 +175,9 @@ impl Planner {
         let all_heard = (first(draft.memo.layout.nodes) - health.heard - health.down).is_empty();
         let undisturbed =
             all_heard && (target.domains.nodes - health.heard).is_empty() && !draft.is_changed();
-        let free = draft.memo.moving.is_none() && draft.memo.spare.is_none();
+        let free = draft.memo.moving.is_none()
+            && draft.memo.spare.is_none()
+            && !sizes::is_evicting(draft, view, health.heard);
         if undisturbed && free && target.is_due_for_weighing(draft.now) {
             self.refresh_sizes(draft, view, health);
             if target.weigh(draft, &self.sizes.of) {

@@ -7,7 +7,7 @@ use crate::draft::Draft;
 use crate::health::Health;
 use crate::state::first;
 use crate::view::View;
-use crate::{Link, Reason, Spec};
+use crate::{Link, Reason, Spec, members, words};
 
 /// Whether a vnode would lose its data, or refuse writes, with one copy fewer.
 pub(crate) fn needs_stand_in(draft: &Draft) -> bool {
@@ -53,14 +53,17 @@ pub(crate) fn proceed(draft: &mut Draft, view: &View, health: &Health, census: &
             let message = "Starting an extra node, to hold the copies of each node that restarts";
             return draft.note(Reason::RollingOut, message.to_owned());
         }
-        let usable = health.heard - outdated - crate::members::stopping(draft, view, health);
+        let usable = health.heard - outdated - members::stopping(draft, view, health);
         if (draft.memo.spare() & usable).is_empty() {
             return;
         }
     }
-    draft.memo.rolling = Some(next.0);
+    (draft.memo.rolling, draft.memo.short_by_design) = (Some(next.0), true);
     let (name, left) = (view.name(next), (outdated & wanted).len());
-    draft.note(Reason::RollingOut, format!("Draining {name} to restart it; {left} nodes are outdated"));
+    draft.note(
+        Reason::RollingOut,
+        format!("Draining {name} to restart it; {} left to update", words::nodes(left)),
+    );
 }
 
 /// The node to restart now: one that is drained, or one that is not running and so is not waited for.

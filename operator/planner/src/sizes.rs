@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use shoal_map::{Assignment, NodeId, NodeSet};
+use shoal_map::{Assignment, EvictionPolicy, NodeId, NodeSet};
 
+use crate::draft::Draft;
 use crate::history::History;
 use crate::placement::{PerNode, Placement};
 use crate::view::View;
@@ -13,6 +14,15 @@ pub(crate) const USAGE_AGE: Duration = Duration::from_millis(1500);
 const REFRESH: Duration = Duration::from_millis(250);
 /// The part of its budget that a move may fill on a node that does not evict.
 const FULL: f64 = 0.95;
+/// The part of all budgets from which eviction, more than placement, decides what a node holds.
+const CROWDED: f64 = 0.75;
+
+/// Eviction would undo whatever a rebalance evened out.
+pub(crate) fn is_evicting(draft: &Draft, view: &View, heard: NodeSet) -> bool {
+    let memories = heard.iter().filter_map(|id| Some(view.report(id)?.memory));
+    let room: f64 = memories.map(|it| it.budget_bytes as f64 * CROWDED - it.used_bytes as f64).sum();
+    room < 0.0 && draft.settings.eviction.policy != EvictionPolicy::None
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Size {

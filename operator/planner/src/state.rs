@@ -30,10 +30,12 @@ pub struct Memo {
     /// The epoch in which each member's incarnation entered the map.
     pub(crate) joined: BTreeMap<u8, u64>,
     pub(crate) down_since: BTreeMap<u8, Duration>,
-    /// The members that are down without having been released.
+    /// The members that died with copies that counted, and are still down.
     pub(crate) failed: BTreeSet<u8>,
     /// The node that a rollout is draining.
     pub(crate) rolling: Option<u8>,
+    /// A copy is missing because of that, or because the node is being filled again.
+    pub(crate) short_by_design: bool,
     /// An extra process, which stands in for the node that a rollout is draining.
     pub(crate) spare: Option<u8>,
     /// The epoch that last changed the members or the settings.

@@ -8,7 +8,7 @@ use crate::health::Health;
 use crate::state::{Cause, first};
 use crate::target::Hold;
 use crate::view::View;
-use crate::{Condition, Progress, Reason, Spec, Summary, lag, rollout};
+use crate::{Condition, Progress, Reason, Spec, Summary, lag, rollout, words};
 
 type Finding = Option<(Reason, String)>;
 
@@ -57,14 +57,20 @@ impl Status<'_> {
     pub fn summary(&self) -> Summary {
         let (draft, census, memo) = (self.draft, &self.census, &self.draft.memo);
         let (stalled, degraded, work) = (self.stalled(), self.degraded(), self.work());
+        let expected = |reason| {
+            memo.short_by_design
+                && stalled.is_none()
+                && matches!(reason, Reason::CopiesMissing | Reason::NodeDown)
+        };
+        let degraded = degraded.filter(|(reason, _)| !expected(*reason));
         let rebalancing = work.as_ref().is_some_and(|(reason, _)| *reason == Reason::Rebalancing);
         // A lagging replica is still a copy, and a rebalance is nothing that the spec waits for.
         let trouble = degraded.clone().filter(|(reason, _)| *reason != Reason::ReplicaLagging);
         let ready = match stalled.clone().or(trouble).or(work.clone().filter(|_| !rebalancing)) {
             Some((reason, message)) => Condition { holds: false, reason, message },
             None => {
-                let (nodes, copies) = (memo.layout.nodes, memo.layout.copies());
-                let message = format!("{nodes} nodes hold {copies} copies of each vnode");
+                let (nodes, copies) = (words::nodes(memo.layout.nodes), words::copies(memo.layout.copies()));
+                let message = format!("Serving on {nodes}, with {copies} of each vnode");
                 Condition { holds: true, reason: Reason::AsExpected, message }
             }
         };
@@ -117,13 +123,13 @@ impl Status<'_> {
         Some(if health.heard.is_empty() {
             (Reason::NodesUnreachable, "The operator hears no node, and changes nothing".to_owned())
         } else if census.unserved > 0 {
-            (Reason::VnodesUnavailable, format!("{} vnodes have no primary{cause}", census.unserved))
+            (Reason::VnodesUnavailable, format!("No primary for {}{cause}", words::vnodes(census.unserved)))
         } else if census.refusing > 0 {
             let message =
-                format!("{} vnodes have too few copies for the write quorum{cause}", census.refusing);
+                format!("Too few copies of {} for the write quorum{cause}", words::vnodes(census.refusing));
             (Reason::WritesRefused, message)
         } else if census.short > 0 {
-            (Reason::CopiesMissing, format!("{} vnodes lack a copy{cause}", census.short))
+            (Reason::CopiesMissing, format!("Copies of {} are missing{cause}", words::vnodes(census.short)))
         } else if !down.is_empty() {
             (Reason::NodeDown, format!("Every vnode has its copies{cause}"))
         } else if !hidden.is_empty() {
@@ -152,15 +158,15 @@ impl Status<'_> {
         Some(if spec.paused && (!adopted || census.blocked > 0 || !outdated.is_empty()) {
             (Reason::Paused, "Changes wait until the cluster is no longer paused".to_owned())
         } else if !outdated.is_empty() && draft.memo.moving.is_none() {
-            (Reason::RollingOut, format!("{} nodes are outdated", outdated.len()))
+            (Reason::RollingOut, format!("{} left to update", words::nodes(outdated.len())))
         } else if left > 0 && !rebalancing {
-            (Reason::Moving, format!("{left} vnodes are left to move"))
+            (Reason::Moving, format!("{} left to move", words::vnodes(left)))
         } else if !absent.is_empty() || !unready.is_empty() || !adopted {
             (Reason::WaitingForNodes, format!("Waiting for {}", view.names(absent | unready)))
         } else if !surplus.is_empty() {
             (Reason::WaitingForNodes, format!("Waiting for {} to stop", view.names(surplus)))
         } else if rebalancing && outdated.is_empty() {
-            (Reason::Rebalancing, format!("{left} vnodes are left to move"))
+            (Reason::Rebalancing, format!("{} left to move", words::vnodes(left)))
         } else if census.waiting > 0
             || draft.has_news()
             || informed != self.health.heard

@@ -87,7 +87,9 @@ impl Step<'_> {
         let led_well = vnode.primary().is_some_and(|primary| conditions.fit.contains(primary));
         for node in (vnode.replicas - (goal.copies - conditions.draining)).iter() {
             let others = counted(vnode) & conditions.fit - NodeSet::of(node);
-            let awaits_stand_in = conditions.stand_ins.is_some() && !goal.copies.contains(node);
+            let coming = goal.copies & conditions.able() - counted(vnode);
+            let awaits_stand_in = conditions.stand_ins.is_some() && !goal.copies.contains(node)
+                || others.len() < self.course.least_quorum(vnode.quorum).into() && !coming.is_empty();
             let stops = conditions.draining.contains(node) && led_well && !awaits_stand_in;
             if stops || others.len() >= self.course.wanted_copies(vnode, goal) {
                 vnode.replicas.remove(node);

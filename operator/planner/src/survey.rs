@@ -13,7 +13,7 @@ use crate::history::History;
 use crate::sizes::Size;
 use crate::step::Step;
 use crate::view::View;
-use crate::{Loss, Reason, Spec};
+use crate::{Loss, Reason, Spec, words};
 
 /// Steps that nothing waits for are saved up for this long, to share an epoch.
 const SAVE_UP: Duration = Duration::from_secs(1);
@@ -151,7 +151,10 @@ impl Findings {
 
 fn announce(draft: &mut Draft, elections: &Elections) {
     if elections.promoted > 0 {
-        draft.note(Reason::Promoted, format!("Promoted the furthest copy of {} vnodes", elections.promoted));
+        draft.note(
+            Reason::Promoted,
+            format!("Promoted the furthest copy of {}", words::vnodes(elections.promoted)),
+        );
     }
     if elections.emptied + elections.behind == 0 {
         return;

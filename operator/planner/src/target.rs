@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use shoal_map::{EvictionPolicy, Member};
 
-use crate::Reason;
 use crate::draft::Draft;
 use crate::placement::{self, Counts, Domains, Placement};
 use crate::sizes::{Size, Sizes, USAGE_AGE};
 use crate::state::{Cause, Layout};
 use crate::view::View;
+use crate::{Reason, words};
 
 const FIT_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) const WEIGH_INTERVAL: Duration = Duration::from_secs(2);
@@ -98,7 +98,8 @@ impl Target {
         let moved = better.copies.iter().zip(&self.placement.copies).filter(|(new, old)| new != old).count();
         self.placement = better;
         (draft.memo.moving, draft.memo.weighted) = (Some(Cause::Rebalance), true);
-        let message = format!("A node's bytes or keys stray over 15% from the mean: moving {moved} vnodes");
+        let message =
+            format!("A node's bytes or keys stray over 15% from the mean: moving {}", words::vnodes(moved));
         draft.note(Reason::Rebalancing, message);
         true
     }

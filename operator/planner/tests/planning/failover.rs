@@ -192,6 +192,17 @@ fn a_second_failure_is_safe_once_the_survivors_have_settled() {
 }
 
 #[test]
+fn a_cluster_with_too_few_copies_refuses_writes_once_it_is_made_strong() {
+    let mut cluster = Cluster::ready(spec(2, 2, 2, Eventual));
+    cluster.nodes[0].run = Dead;
+    cluster.run_for(SECOND);
+    assert!(cluster.vnodes().iter().all(|vnode| vnode.quorum == 1));
+    cluster.spec.settings.consistency = Strong;
+    cluster.run_for(SECOND);
+    assert!(cluster.vnodes().iter().all(|vnode| vnode.quorum == 2));
+}
+
+#[test]
 fn a_primary_that_returns_is_enough_for_a_safe_election() {
     let mut cluster = Cluster::ready(spec(3, 3, 2, Strong));
     let led: Vec<bool> =

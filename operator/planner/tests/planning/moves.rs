@@ -227,6 +227,17 @@ fn slight_skew_and_nearly_empty_clusters_are_left_alone() {
 }
 
 #[test]
+fn a_cluster_that_evicts_is_not_rebalanced() {
+    let mut cluster = Cluster::ready(spec(6, 2, 2, Eventual));
+    cluster.sizes = (0..256).map(|vnode| (100, if vnode < 20 { 800_000 } else { 100_000 })).collect();
+    cluster.budget_bytes = 16_000_000;
+    cluster.run_for(MINUTE);
+    assert_eq!(cluster.events, []);
+    cluster.budget_bytes *= 2;
+    cluster.run_until(|cluster| cluster.events.contains(&Reason::Rebalancing));
+}
+
+#[test]
 fn a_vnode_that_outweighs_all_others_is_not_passed_around() {
     let mut cluster = Cluster::ready(spec(6, 2, 2, Eventual));
     cluster.sizes[7] = (1_000_000, 1 << 30);

@@ -20,7 +20,7 @@ fn a_rollout_restarts_each_node_once_with_no_election_and_no_refused_write() {
             cluster.template += 1;
             for _ in 0..200 {
                 cluster.step();
-                assert_ne!(cluster.summary().degraded.reason, Reason::WritesRefused);
+                assert!(!cluster.summary().degraded.holds, "{:?}", cluster.summary().degraded);
                 assert!(cluster.summary().ready_nodes >= (nodes - 1).max(1));
                 if new_operators {
                     cluster.replace_operator();
