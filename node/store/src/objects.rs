@@ -108,7 +108,7 @@ impl Objects {
 impl Table<'_> {
     /// As `put`, with an object for a value.
     pub fn put_object(&mut self, key: Key<'_>, object: Box<dyn Object>, attributes: Attributes, now_ms: u64) {
-        let (moment, _) = self.access();
+        let (moment, _) = self.access(object.bytes());
         self.store(key, &Draft::for_object(key, attributes), &[], moment);
         let place = self.find(key).expect("it was just stored");
         let (before, held) = (self.weight(place), self.shared.objects.adopt(object));
@@ -125,7 +125,7 @@ impl Table<'_> {
         edit: impl FnOnce(&mut dyn Object) -> R,
     ) -> Option<R> {
         let place = self.find_object(key)?;
-        let (moment, _) = self.access();
+        let (moment, _) = self.access(0);
         self.set_standing(place, self.shared.policy.after_write(self.slot(place).standing, moment));
         let before = self.weight(place);
         let mut held = self.entry_mut(place).take_object()?;

@@ -22,12 +22,15 @@ pub struct Pace {
     ticks_per_fill: AtomicU32,
     /// An access whose luck is at most this ticks the clock.
     chance: AtomicU32,
+    /// In 1024ths.
+    chance_per_byte: u64,
     accessed: AtomicBool,
 }
 
 impl Pace {
-    pub fn new() -> Self {
+    pub fn new(budget_bytes: u64) -> Self {
         Self {
+            chance_per_byte: (TICKS_PER_FILL << (u32::BITS + 10)) / budget_bytes.max(1),
             tick: AtomicU32::new(0),
             ticks_per_fill: AtomicU32::new(1),
             chance: AtomicU32::new(u32::MAX),
@@ -44,6 +47,14 @@ impl Pace {
     #[inline]
     pub fn chance(&self) -> u32 {
         self.chance.load(Relaxed)
+    }
+
+    /// A write of a value far larger than most counts by its share of the budget: a few such writes
+    /// turn the store over, and must not all seem to have happened at once.
+    #[inline]
+    pub fn ticks(&self, luck: u32, written_bytes: usize) -> bool {
+        u64::from(luck)
+            <= u64::from(self.chance()).max((written_bytes as u64).saturating_mul(self.chance_per_byte) >> 10)
     }
 
     #[inline]

@@ -172,7 +172,7 @@ impl<S> Store<S> {
             with_discarded: VnodeSet::default(),
             discarded_segments: AtomicU64::new(0),
             calendar: Calendar::new(),
-            pace: Pace::new(),
+            pace: Pace::new(budget_bytes),
             policy: Policy::new(budget_bytes / 32),
             curve: Curve::new(),
             replica_hand: AtomicU64::new(0),

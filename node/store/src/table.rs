@@ -53,7 +53,7 @@ impl Table<'_> {
     #[inline]
     pub fn read(&mut self, key: Key<'_>, now_ms: u64) -> Option<Entry<'_>> {
         let (shared, found) = (self.shared, self.find(key));
-        let (moment, luck) = self.access();
+        let (moment, luck) = self.access(0);
         if let Some(place) = found {
             let slot = self.contents.index.slot_mut(&shared.slab, place);
             EntryMut::new(shared.slab.body_mut(&mut slot.chunk)).warm();
@@ -190,10 +190,10 @@ impl Table<'_> {
 
     /// Counts an access towards the clock. Also returns the luck that it drew.
     #[inline]
-    pub(crate) fn access(&mut self) -> (Moment, u32) {
+    pub(crate) fn access(&mut self, written_bytes: usize) -> (Moment, u32) {
         let (pace, luck) = (&self.shared.pace, self.contents.luck.draw());
         pace.note_access();
-        if luck <= pace.chance() && pace.advance().is_multiple_of(TICKS_PER_FIT) {
+        if pace.ticks(luck, written_bytes) && pace.advance().is_multiple_of(TICKS_PER_FIT) {
             self.shared.fit_to_contents();
         }
         (pace.now(), luck)

@@ -17,7 +17,7 @@ impl Table<'_> {
     /// Never refuses: the caller makes room first.
     #[inline]
     pub fn put(&mut self, key: Key<'_>, value: &[u8], attributes: Attributes, now_ms: u64) {
-        let (moment, _) = self.access();
+        let (moment, _) = self.access(value.len());
         self.note_value_len(value.len());
         if self.shared.compresses(value.len()) && attributes.kind == 0 {
             compression::with_packed(value, |codec, stored| {
@@ -43,7 +43,7 @@ impl Table<'_> {
         let Some(place) = self.find(key).filter(|&place| !self.entry(place).is_object()) else {
             return false;
         };
-        let (slab, before, (moment, _)) = (&self.shared.slab, self.weight(place), self.access());
+        let (slab, before, (moment, _)) = (&self.shared.slab, self.weight(place), self.access(bytes.len()));
         let slot = self.contents.index.slot_mut(slab, place);
         slot.standing = self.shared.policy.after_write(slot.standing, moment);
         if !EntryMut::new(slab.body_mut(&mut slot.chunk)).try_write_at(offset, bytes) {

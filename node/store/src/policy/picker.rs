@@ -17,6 +17,10 @@ const LOOKS_PER_VICTIM: usize = 32;
 const DETAILED_LOOKS_PER_VICTIM: usize = 16;
 /// Where few entries qualify, the hand gives up on a full window after this many of any kind.
 const MAX_LOOKS: usize = 8 * BATCH * LOOKS_PER_VICTIM;
+/// A segment can be a few large entries among very many small ones. The hand then goes on until it has
+/// this many to choose from, or has taken this many looks and has one.
+const FEW_CHOICES: usize = 8;
+const MAX_LOOKS_FOR_CHOICE: usize = 8 * MAX_LOOKS;
 const SLRU_PROBATION_SHARE: f32 = 0.2;
 const MAX_DEMOTIONS_IN_A_ROW: u32 = 16;
 
@@ -146,7 +150,9 @@ impl<P: Population> Scan<'_, P> {
         let window = (((BATCH * looks_per_victim) as f64 * dilution) as usize).min(MAX_LOOKS).min(everyone);
         let (scored, mut looks) = (&mut *self.scored, 0);
         scored.clear();
-        while looks < window || (scored.is_empty() && looks < everyone) {
+        let lacks_choice =
+            |found: usize, looks| found == 0 || (found < FEW_CHOICES && looks < MAX_LOOKS_FOR_CHOICE);
+        while looks < window || (lacks_choice(scored.len(), looks) && looks < everyone) {
             let visit = |seen, details| scored.push((score(seen, details), seen));
             let Some(looked) = self.population.scan(&mut self.queue.hand, self.query, visit) else { break };
             looks += looked.max(1);

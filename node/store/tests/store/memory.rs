@@ -1,6 +1,6 @@
 //! What entries cost, and that memory follows them.
 
-use shoal_map::{Eviction, EvictionPolicy, vnode_of};
+use shoal_map::{EvictionPolicy, vnode_of};
 use shoal_store::{Attributes, RANKS};
 
 use crate::harness::{Cache, MIB, expiring, names, noise, policy};
@@ -19,7 +19,8 @@ fn a_small_entry_with_a_ttl_costs_under_thirty_bytes_more_than_its_key_and_value
 #[test]
 fn resident_memory_stays_near_the_budget_while_sizes_shift() {
     let (budget_bytes, mut written) = (16 * MIB, 0);
-    let cache = Cache::new(budget_bytes, Eviction::default());
+    // With `adaptive` the first entries would stay, and only probation would change its sizes.
+    let cache = Cache::new(budget_bytes, policy(EvictionPolicy::Lru));
     for len in [50, 700, 9000, 100_000, 700_000, 100_000, 3000, 300] {
         let count = budget_bytes as usize * 3 / 2 / (len + 40);
         for batch in names("key", written..written + count).chunks(count / 16) {

@@ -187,6 +187,16 @@ fn adaptive_never_evicts_a_new_entry_at_once() {
 }
 
 #[test]
+fn a_new_large_entry_among_many_small_ones_is_not_evicted_at_once() {
+    let (cache, large) = (Cache::new(8 * MIB, policy(Adaptive)), names("large", 0..1000));
+    cache.fill(&names("small", 0..150_000), 20, PLAIN);
+    for written in 3..large.len() {
+        cache.fill(&large[written..=written], 20_000, PLAIN);
+        assert!(written < 100 || cache.count_present(&large[written - 3..=written]) == 4, "{written}");
+    }
+}
+
+#[test]
 fn adaptive_learns_to_keep_keys_that_are_read_again_only_after_a_while() {
     // Each key is asked for twice, 300 new keys apart. A fixed probation of a tenth would miss both.
     let cache = small(policy(Adaptive));
