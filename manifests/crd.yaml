@@ -81,6 +81,9 @@ spec:
                       rule: 'type(self) == int ? self >= 0 && self <= 1073741824 : self.matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9][0-9]?)?$'') && !quantity(self).isLessThan(quantity(''0'')) && !quantity(self).isGreaterThan(quantity(''1Gi''))'
                 type: object
               cpu:
+                allOf:
+                - exclusiveMinimum: true
+                  minimum: 0.0
                 default: 500m
                 description: The CPU request of each node's container, in cores (2, 0.5) or millicores (500m). The number of worker threads follows from it. A change replaces the nodes one at a time. Must be above 0 and below 1000 cores, written as 2, 0.5 or 500m.
                 maxItems: 0
@@ -135,6 +138,9 @@ spec:
                         maximum: 1.0
                         minimum: 0.01
                         type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0.01 to 1
+                          rule: self >= 0.01
                       frequency:
                         default: 0.5
                         description: How much being used often protects a key. Must be from 0 to 1.

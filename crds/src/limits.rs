@@ -68,7 +68,13 @@ impl<T: Copy + Into<Value> + std::fmt::Display> Limit for Between<T> {
     }
 
     fn keywords(&self) -> Value {
-        json!({"minimum": self.min.into(), "maximum": self.max.into()})
+        let mut keywords = json!({"minimum": self.min.into(), "maximum": self.max.into()});
+        // The API server rounds a fractional minimum down before it compares an integer with it.
+        if self.min.into().as_f64().is_some_and(|min| min.fract() != 0.0) {
+            let rule = format!("self >= {}", self.min);
+            keywords["x-kubernetes-validations"] = json!([{"rule": rule, "message": self.advice()}]);
+        }
+        keywords
     }
 }
 
@@ -223,6 +229,8 @@ impl Limit for Cores {
             "maximum": 999.999,
             "maxProperties": 0,
             "maxItems": 0,
+            // For an integer, the API server rounds the minimum down to 0.
+            "allOf": [{"minimum": 0, "exclusiveMinimum": true}],
             "not": {"enum": [true, false, {}, []]},
         })
     }

@@ -2,6 +2,11 @@
 # publishes on free ports of the loopback address.
 apiVersion: kind.x-k8s.io/v1alpha4
 kind: Cluster
+# Nothing may depend on the domain being cluster.local.
+kubeadmConfigPatches:
+  - |
+    kind: ClusterConfiguration
+    networking: {dnsDomain: shoal.test}
 nodes:
   - role: control-plane
     extraPortMappings:

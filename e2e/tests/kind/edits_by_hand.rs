@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use shoal_e2e::{eventually, throughout};
+use shoal_map::NodeId;
 
 use crate::harness::{Cache, Sandbox, scenario, text};
 
@@ -52,7 +53,10 @@ fn children_that_are_edited_or_deleted_are_put_back() -> Result<()> {
         ensure!(after == before, "a Secret came back with other contents");
         cache.converge()?;
         ensure!(cache.processes()? == processes, "a pod restarted");
-        load.verify().map(drop)
+        load.verify()?;
+
+        cache.replace(NodeId(0), || sandbox.kubectl(&["delete", "statefulset/cache"]).map(drop))?;
+        cache.converge().map(drop)
     })
 }
 

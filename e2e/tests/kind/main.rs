@@ -2,6 +2,7 @@
 
 /// These disturb hosts or the operator. They sort first, so that the rest can run side by side.
 mod alone {
+    mod broken_neighbours;
     mod drain;
     mod frozen_zone;
     mod leader_change;

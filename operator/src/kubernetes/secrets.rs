@@ -1,4 +1,4 @@
-//! A cluster's generated Secrets. Running nodes keep what they read at their start, so a Secret
+//! A cluster's generated Secrets. Running nodes and clients depend on what is in them, so a Secret
 //! that is deleted or damaged is put back with the same contents for as long as those are known.
 
 use std::sync::Arc;
@@ -60,7 +60,7 @@ impl Certificates {
             .await?;
         if self.authority.is_none() {
             self.adopt(authority.clone())?;
-            warn_if_in_use(&self.cluster, self.ca.name(), "delete the pods, which loses their data").await;
+            warn_if_in_use(&self.cluster, self.ca.name(), "Delete all pods, which loses their data").await;
         }
         Ok(authority)
     }
@@ -98,8 +98,7 @@ impl AppSecret {
         self.secret.write(found.as_deref(), wanted).await?;
         self.password = Some(password);
         if known.is_none() {
-            let advice = format!("run kubectl rollout restart statefulset/{}", owner.name);
-            warn_if_in_use(&self.cluster, self.secret.name(), &advice).await;
+            warn_if_in_use(&self.cluster, self.secret.name(), "Clients need the new password").await;
         }
         Ok(())
     }
@@ -107,8 +106,7 @@ impl AppSecret {
 
 async fn warn_if_in_use(cluster: &Cluster, secret: &str, advice: &str) {
     if !cluster.context.caches.pods(&cluster.owner).is_empty() {
-        let message =
-            format!("Secret {secret} was lost and has new contents. To make the nodes use them, {advice}");
+        let message = format!("Secret {secret} was lost and has new contents. {advice}");
         cluster.warn("SecretReplaced", &message).await;
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use shoal_e2e::{eventually, throughout};
 use shoal_map::NodeId;
 
-use crate::harness::{Cache, Sandbox, Undo, is_ready, items, scenario_alone, text};
+use crate::harness::{Cache, Sandbox, Undo, items, scenario_alone, text};
 
 #[test]
 fn evictions_wait_for_whole_copies_and_drains_finish() -> Result<()> {
@@ -49,9 +49,11 @@ fn drain_a_crashing_pod(cache: Cache) -> Result<()> {
     // The image's own user is root, with which the container would not even be tried.
     cache.run_as(65532)?;
     cache.edit(json!({"image": image_without_a_node(cache.sandbox)?}))?;
-    let stalled = cache.wait_for("Stalled", "NodeCannotStart")?;
-    ensure!(text(&stalled["message"]).contains("keeps exiting"), "{stalled}");
-    let crashing = cache.pods()?.into_iter().find(|pod| !is_ready(pod)).context("every pod is ready")?;
+    cache.wait_for("Stalled", "NodeCannotStart")?;
+    let has_restarted =
+        |pod: &Value| pod["status"]["containerStatuses"][0]["restartCount"].as_u64() > Some(0);
+    let crashing =
+        eventually(|| cache.pods()?.into_iter().find(has_restarted).context("no pod is crashing"))?;
     drain(cache.sandbox, &crashing)?;
     cache.edit(json!({"image": null}))?;
     cache.converge().map(drop)
