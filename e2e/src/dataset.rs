@@ -1,11 +1,23 @@
 //! Keys that are written once and must all be there afterwards.
 
+use std::sync::LazyLock;
+
 use anyhow::ensure;
 
 use crate::{Client, Reply};
 
-/// Keeps a pipeline's requests and replies within the sockets' buffers.
-const PIPELINE_BYTES: usize = 64 << 10;
+/// A pipeline is sent whole before a reply is read, so its short direction must fit a socket's buffer.
+const PIPELINE_COMMANDS: usize = 512;
+const PIPELINE_BYTES: usize = 1 << 20;
+
+/// Also the longest value.
+const NOISE_BYTES: usize = 1 << 18;
+
+/// Values are cut from this, since making each afresh would cost a test more than storing it.
+static NOISE: LazyLock<String> = LazyLock::new(|| {
+    let mut random = fastrand::Rng::with_seed(0);
+    (0..2 * NOISE_BYTES).map(|_| random.alphanumeric()).collect()
+});
 
 /// A value follows from its key's index, and does not compress.
 #[derive(Clone, Copy, Debug)]
@@ -24,10 +36,9 @@ impl Dataset {
     }
 
     pub fn value(&self, index: usize) -> String {
-        let mut bytes = vec![0; self.value_bytes];
-        fastrand::Rng::with_seed(index as u64).fill(&mut bytes);
-        bytes.iter_mut().for_each(|byte| *byte = b'0' + *byte % 64);
-        String::from_utf8(bytes).expect("the bytes are ASCII")
+        // Stepping by a prime gives each of the first NOISE_BYTES keys a piece of its own.
+        let start = index * 40_009 % NOISE_BYTES;
+        NOISE[start..start + self.value_bytes].to_owned()
     }
 
     pub fn write(&self, client: &mut Client) -> anyhow::Result<()> {
@@ -64,7 +75,7 @@ impl Dataset {
         command: impl Fn(usize) -> Vec<String>,
         mut check: impl FnMut(usize, Reply) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let depth = PIPELINE_BYTES.div_ceil(self.value_bytes + 64);
+        let depth = (PIPELINE_BYTES / (self.value_bytes + 1)).min(PIPELINE_COMMANDS);
         for first in (0..self.keys).step_by(depth) {
             let commands: Vec<_> = (first..self.keys).take(depth).map(&command).collect();
             (first..).zip(client.pipeline(&commands)?).try_for_each(|(index, reply)| check(index, reply))?;

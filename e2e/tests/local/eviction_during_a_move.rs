@@ -11,29 +11,33 @@ const VALUE_BYTES: usize = 16_000;
 
 #[test]
 fn writing_three_times_the_memory_during_a_move_evicts_and_kills_nothing() -> Result<()> {
-    let mut dev = Dev::start(json!({"memory": LIMIT, "rebalance": {"bytesPerSecond": "2Mi"}}))?;
-    let mut client = dev.node(0).client()?;
-    let first = dev.status()?.pids;
-    let filling = Dataset { prefix: "before", keys: LIMIT / 2 / VALUE_BYTES, value_bytes: VALUE_BYTES };
-    filling.write(&mut client)?;
+    let crawl = json!({"bytesPerSecond": "4Ki", "batchTimeout": "1h"});
+    let mut dev = Dev::start(json!({"memory": LIMIT, "rebalance": crawl}))?;
+    let (first, mut client) = (dev.status()?.pids, dev.node(0).client()?);
+    let [before, crawling, racing] = [("before", LIMIT / 4), ("crawling", 2 * LIMIT), ("racing", LIMIT)]
+        .map(|(prefix, bytes)| Dataset { prefix, keys: bytes / VALUE_BYTES, value_bytes: VALUE_BYTES });
+    before.write(&mut client)?;
 
     dev.edit(json!({"nodes": 4}))?;
     dev.wait_to_print("MoveStarted")?;
-    let flood = Dataset { prefix: "during", keys: 3 * LIMIT / VALUE_BYTES, value_bytes: VALUE_BYTES };
-    flood.write(&mut client)?;
-    let status = dev.apply(json!({"rebalance": {"bytesPerSecond": "100Mi"}}))?;
+    crawling.write(&mut client)?;
+    assert!(dev.status()?.cluster.move_progress.is_some(), "the move ended too soon");
+    dev.edit(json!({"rebalance": {"bytesPerSecond": "100Mi"}}))?;
+    racing.write(&mut client)?;
 
-    assert!(first.iter().all(|(name, pid)| status.pids[name] == *pid));
+    let pids = dev.wait_ready()?.pids;
+    assert!(first.iter().all(|(name, pid)| pids[name] == *pid));
     assert!(!dev.output()?.contains("ProcessExited"));
-    for (name, pid) in status.pids {
+    for (name, pid) in pids {
         let peak = peak_memory_bytes(pid)?;
         assert!(peak < LIMIT as u64, "{name} grew to {} MiB", peak >> 20);
     }
-    let kept = [filling, flood]
-        .iter()
-        .map(|data| Ok(data.keys - data.missing(&mut client)?))
-        .sum::<Result<usize>>()?;
-    let budget = client.info_number("maxmemory")? as usize;
-    assert!((budget / 2..budget * 4 / 3).contains(&(kept * VALUE_BYTES)), "{kept} keys were kept");
+    let mut kept_bytes = 0;
+    for data in [before, crawling, racing] {
+        kept_bytes += (data.keys - data.missing(&mut client)?) * VALUE_BYTES;
+    }
+    // Four nodes hold three copies of what is kept.
+    let room_bytes = client.info_number("maxmemory")? as usize * 4 / 3;
+    assert!((room_bytes / 3..room_bytes).contains(&kept_bytes), "{kept_bytes} bytes were kept");
     Ok(())
 }

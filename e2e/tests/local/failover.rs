@@ -20,8 +20,7 @@ fn each_node_is_killed_in_turn_and_every_key_is_still_there() -> Result<()> {
         load.advance()?;
     }
     dev.ports.verify_placement(3, 3)?;
-    let members = dev.node(0).cluster().connect()?.call(&["CLUSTER", "SHARDS"])?;
-    assert!(matches!(&members, Reply::Array(shards) if shards.len() == 3), "{members:?}");
+    assert_eq!(dev.map()?.members.len(), 3);
     load.verify_nothing_lost(dev.node(0)).map(drop)
 }
 

@@ -10,7 +10,7 @@ use crate::support::{Dev, Load};
 
 #[test]
 fn growing_and_shrinking_under_load_goes_unnoticed() -> Result<()> {
-    let mut dev = Dev::start(json!({}))?;
+    let mut dev = Dev::start(json!({"rebalance": {"batchKeys": 1000}}))?;
     let load = Load::start(&[dev.node(0)])?;
     let first = dev.status()?.pids;
     for nodes in [6, 4, 3] {

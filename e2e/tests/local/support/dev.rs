@@ -12,20 +12,26 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use shoal_crds::{CacheClusterStatus, yaml};
 use shoal_e2e::eventually;
+use shoal_map::Map;
 use tempfile::TempDir;
 
 use super::nodes::print_logs;
 use super::{Node, Ports, program, send};
 
 /// A CacheCluster with small nodes, in which silence means death only where `spec` asks for that:
-/// on a busy machine a node can be silent for seconds.
+/// on a busy machine a node can be silent for seconds. Large batches save epochs, which are slow in
+/// a debug build.
 pub fn manifest(spec: &Value) -> Value {
     let mut manifest = json!({
-        "apiVersion": "shoalcache.io/v1alpha1",
-        "kind": "CacheCluster",
-        "metadata": {"name": "demo"},
-        "spec": {"memory": "128Mi", "replication": {"failureTimeout": "10m", "replaceAfter": "10m"}},
-    });
+            "apiVersion": "shoalcache.io/v1alpha1",
+            "kind": "CacheCluster",
+            "metadata": {"name": "demo"},
+            "spec": {
+    "memory": "128Mi",
+    "replication": {"failureTimeout": "10m", "replaceAfter": "10m"},
+    "rebalance": {"batchKeys": 100_000},
+    },
+        });
     merge(&mut manifest["spec"], spec);
     manifest
 }
@@ -113,6 +119,12 @@ impl Dev {
     pub fn status(&self) -> Result<Status> {
         let status = fs::read(self.path("data/status.json")).context("there is no status.json")?;
         Ok(serde_json::from_slice(&status)?)
+    }
+
+    pub fn map(&self) -> Result<Map> {
+        let stored = fs::read(self.path("data/map"))?;
+        let after_notes = stored.splitn(2, |byte| *byte == b'\n').last().unwrap_or_default();
+        Ok(shoal_api::decode_map(after_notes)?)
     }
 
     /// Waits for a status of the latest edit that `check` takes.
