@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use shoal_map::{Lead, MemberState, NodeId};
+use shoal_map::{Lead, MemberState, NodeId, Vnode};
 
 use crate::scenario::{self, Mode};
-use crate::world::World;
+use crate::world::{Event, World};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -24,12 +24,12 @@ enum Fault {
     ResetStream,
     Overflow,
     Slowness,
+    CutOneWay,
     // From here on, a node fails.
     Kill,
     Vanish,
     Freeze,
     Isolate,
-    CutOneWay,
     HideFromOperator,
 }
 
@@ -52,10 +52,11 @@ const PLANNED: &[Fault] = {
         StoreOutage,
     ]
 };
-const MISHAPS: &[Fault] = &[Fault::ResetStream, Fault::Overflow, Fault::Slowness];
+const MISHAPS: &[Fault] =
+    &[Fault::ResetStream, Fault::Overflow, Fault::Slowness, Fault::CutOneWay, Fault::CutOneWay];
 const FAILURES: &[Fault] = {
     use Fault::*;
-    &[Kill, Kill, Kill, Vanish, Freeze, Freeze, Isolate, Isolate, CutOneWay, CutOneWay, HideFromOperator]
+    &[Kill, Kill, Kill, Vanish, Freeze, Freeze, Isolate, Isolate, HideFromOperator]
 };
 
 impl World<'_> {
@@ -68,6 +69,32 @@ impl World<'_> {
         };
         let fault = faults[self.rng.usize(..faults.len())];
         let (node, other) = (self.any_node(), self.any_node());
+        self.inflict(fault, node, other);
+    }
+
+    /// Strikes at a vnode whose roles have just changed, where a fault at a random time seldom lands:
+    /// one copy falls behind, and a moment later the primary or another copy fails.
+    pub fn ambush(&mut self, vnode: Vnode, sprung: bool) {
+        let assignment = self.stored.map.vnodes[vnode.index()];
+        let (Some(primary), Some(copy)) =
+            (assignment.primary(), self.rng.choice(assignment.holders().iter().collect::<Vec<_>>()))
+        else {
+            return;
+        };
+        if !sprung {
+            self.inflict(Fault::CutOneWay, primary, copy);
+            let springs = self.now + self.up_to(self.scenario.latency * 4 + Duration::from_millis(100));
+            self.schedule(springs, Event::Ambush { vnode, sprung: true });
+        } else if self.scenario.mode == Mode::Wild || self.can_lose_a_node() {
+            let (fault, victim) = (
+                FAILURES[self.rng.usize(..FAILURES.len())],
+                if self.rng.u8(..4) == 0 { copy } else { primary },
+            );
+            self.inflict(fault, victim, copy);
+        }
+    }
+
+    fn inflict(&mut self, fault: Fault, node: NodeId, other: NodeId) {
         let length =
             if self.rng.bool() { self.spec.settings.failure_timeout * 3 } else { Duration::from_millis(400) };
         let length = self.up_to(length);
@@ -76,7 +103,7 @@ impl World<'_> {
         self.change_spec(fault, node);
         self.disturb_operator(fault, length);
         self.disturb_network(fault, node, other, length);
-        if self.fail_node(fault, node, other, self.now + length) {
+        if self.fail_node(fault, node, self.now + length) {
             // Its failure may be noticed just as it ends.
             self.failing_until =
                 self.failing_until.max(self.now + length + self.spec.settings.failure_timeout);
@@ -156,12 +183,13 @@ impl World<'_> {
                 peer.into_iter().for_each(|peer| peer.link.overflow());
             }
             Fault::Slowness => self.slow_until = self.now + length,
+            Fault::CutOneWay => self.cut(node, other, self.now + length),
             _ => {}
         }
     }
 
     /// Returns whether `fault` is a failure of a node.
-    fn fail_node(&mut self, fault: Fault, node: NodeId, other: NodeId, until: Duration) -> bool {
+    fn fail_node(&mut self, fault: Fault, node: NodeId, until: Duration) -> bool {
         match fault {
             Fault::Kill | Fault::Vanish => {
                 self.end_process(node, matches!(fault, Fault::Vanish));
@@ -177,8 +205,7 @@ impl World<'_> {
                 }
                 self.hide(node, until);
             }
-            Fault::CutOneWay if self.rng.bool() => self.cut(node, other, until),
-            Fault::CutOneWay => self.cut(other, node, until),
+
             Fault::HideFromOperator => self.hide(node, until),
             _ => return false,
         }
@@ -188,6 +215,7 @@ impl World<'_> {
     fn cut(&mut self, from: NodeId, to: NodeId, until: Duration) {
         let stream = self.stream(from, to);
         stream.cut_until = stream.cut_until.max(until);
+        self.cuts_until = self.cuts_until.max(until);
     }
 
     fn hide(&mut self, node: NodeId, until: Duration) {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use shoal_map::{Epoch, Lead, Map, NodeId, NodeSet, Report};
 use shoal_planner::{Link, Observation, Plan, Planner, Reason, State, Summary};
 
+use crate::scenario::Mode;
 use crate::world::{Event, World};
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -168,10 +169,15 @@ impl World<'_> {
     fn account(&mut self, map: &Map, data_lost: bool) {
         self.tally.epochs += 1;
         let old_map = self.stored.map.clone();
+        let mut lurking = self.scenario.mode != Mode::Planned && self.rng.u8(..8) == 0;
         for ((vnode, new), old) in map.assignments().zip(&old_map.vnodes).filter(|((_, new), old)| new != old)
         {
             if self.history.is_hot(vnode) {
                 self.log(format_args!("epoch {} vnode {vnode}: {new:?}", map.epoch));
+                if lurking && self.rng.bool() {
+                    lurking = false;
+                    self.schedule(self.now, Event::Ambush { vnode, sprung: false });
+                }
             }
             let elected = old.lead == Lead::Vacant && new.lead != Lead::Vacant;
             self.tally.elections += u64::from(elected);

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shoal_map::{Incarnation, Map, NodeId, Report};
+use shoal_map::{Assignment, Incarnation, Map, NodeId, Report, Vnode};
 use shoal_planner::Spec;
 use shoal_replication::{Contents, Outcome, TICK};
 
@@ -37,6 +37,7 @@ pub enum Event {
     NewRequest,
     Request { request: usize, node: NodeId },
     Fault,
+    Ambush { vnode: Vnode, sprung: bool },
 }
 
 pub struct World<'a> {
@@ -52,6 +53,7 @@ pub struct World<'a> {
     pub stored: Rc<Stored>,
     pub store_down_until: Duration,
     pub slow_until: Duration,
+    pub cuts_until: Duration,
     /// Until when the latest failure of a node may still have effects.
     pub failing_until: Duration,
     pub history: History,
@@ -81,6 +83,7 @@ impl<'a> World<'a> {
             stored: Rc::default(),
             store_down_until: Duration::ZERO,
             slow_until: Duration::ZERO,
+            cuts_until: Duration::ZERO,
             failing_until: Duration::ZERO,
             history: History::new(scenario.spec.vnodes),
             tally: Tally::default(),
@@ -107,7 +110,7 @@ impl<'a> World<'a> {
         self.log(format_args!("healing"));
         (self.spec.paused, self.operators[1].running) = (false, false);
         self.start_operator(0, Duration::ZERO);
-        self.run_until(self.now.max(self.failing_until))?;
+        self.run_until(self.now.max(self.failing_until).max(self.cuts_until))?;
         self.converge()?;
         self.judge()
     }
@@ -158,7 +161,7 @@ impl<'a> World<'a> {
     fn identical_copies(&self) -> Result<Vec<Data>, (Violation, String)> {
         let nodes = || self.pods.iter().filter_map(|pod| pod.node.as_ref());
         let wanted = self.spec.nodes.min(self.spec.factor.into());
-        let agree = |(vnode, assignment): (shoal_map::Vnode, &shoal_map::Assignment)| {
+        let agree = |(vnode, assignment): (Vnode, &Assignment)| {
             let (holders, others): (Vec<_>, Vec<_>) =
                 nodes().partition(|node| assignment.holders().contains(node.id));
             let copies: Vec<&Data> = holders.iter().map(|node| &node.copies[vnode.index()].1).collect();
@@ -229,7 +232,8 @@ impl<'a> World<'a> {
                 let next = self.now + self.up_to(longest);
                 self.schedule(next, event);
             }
-            Event::Report { .. } | Event::Operate { .. } | Event::NewRequest | Event::Fault => {}
+            Event::Ambush { vnode, sprung } if self.now < self.faults_until => self.ambush(vnode, sprung),
+            _ => {}
         }
     }
 

@@ -4,8 +4,12 @@ use std::ops::Range;
 
 use shoal_simulation::{Sabotage, Scenario, Tally, Violation, run};
 
-/// Seeds that once failed, and what they found.
-const REGRESSIONS: &[u64] = &[];
+/// Seeds that once failed.
+const REGRESSIONS: &[u64] = &[
+    52, 65, 89, 174, 183, 211, 225, 240, 243, 264, 330, 358, 380, 413, 416, 455, 482, 488, 512, 557, 572,
+    637, 652, 661, 675, 685, 691, 696, 718, 737, 754, 757, 763, 785, 787, 799, 822, 846, 871, 983, 1000,
+    1245, 1698, 3821,
+];
 
 fn passes(seeds: impl IntoIterator<Item = u64>) -> Tally {
     let mut total = Tally::default();

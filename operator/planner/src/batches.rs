@@ -133,7 +133,7 @@ impl Batches {
             if !open.contains(primary) {
                 continue;
             }
-            let missing = course.goal(index, vnode).copies & able - vnode.holders();
+            let missing = course.goal(index, vnode).copies & (able - vnode.holders());
             if missing.is_empty() {
                 continue;
             }

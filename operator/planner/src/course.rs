@@ -137,7 +137,7 @@ impl<'a> Course<'a> {
             if goal.copies.len() > self.conditions.copies {
                 goal.copies.remove(node);
             } else if let Some(stand_in) = spread(index, free & holders).or_else(|| spread(index, free)) {
-                goal.copies = goal.copies - NodeSet::of(node) | NodeSet::of(stand_in);
+                goal.copies = (goal.copies - NodeSet::of(node)) | NodeSet::of(stand_in);
             }
         }
         goal

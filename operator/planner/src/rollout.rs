@@ -78,7 +78,7 @@ pub(crate) fn restart(
     let candidates = view.processes(|process| process.outdated && !process.terminating) & first(processes);
     // Only fresh reports show that the map is the latest, and that the process is still the one in it.
     let emptied =
-        (draft.memo.rolling() | draft.memo.spare()) & health.fresh - draft.in_state(MemberState::Released);
+        (draft.memo.rolling() | draft.memo.spare()) & (health.fresh - draft.in_state(MemberState::Released));
     let drained = if health.fresh.is_empty() { NodeSet::EMPTY } else { (emptied | health.down) - voters };
     let is_broken = |id: NodeId| {
         let Some(node) = view.get(id).filter(|node| node.link != Link::Open) else { return false };

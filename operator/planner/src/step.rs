@@ -38,7 +38,7 @@ impl Step<'_> {
             vnode.learners = vnode.learners | std::mem::take(&mut vnode.leaving);
         }
         if let Some(heir) = self.heir(index, vnode, goal, primary, behind).filter(|_| established) {
-            vnode.replicas = vnode.replicas - NodeSet::of(heir) | NodeSet::of(primary);
+            vnode.replicas = (vnode.replicas - NodeSet::of(heir)) | NodeSet::of(primary);
             (vnode.lead, vnode.term) = (Lead::Handover { from: primary, to: heir }, self.epoch);
         }
         self.retire(vnode, goal);
@@ -46,7 +46,7 @@ impl Step<'_> {
 
     fn promote(&self, vnode: &mut Assignment, goal: Goal, behind: NodeSet) {
         let fit = self.course.conditions.fit;
-        let whole = (vnode.learners | vnode.leaving) & fit - behind;
+        let whole = (vnode.learners | vnode.leaving) & (fit - behind);
         let mut promoted = whole & goal.copies;
         // A copy on its way out stays after all if its successor has failed.
         for node in ((whole & vnode.leaving) - goal.copies).iter() {
@@ -72,7 +72,7 @@ impl Step<'_> {
         if primary == goal.primary && !draining || self.resting.contains(primary) {
             return None;
         }
-        let ready = self.evidence.in_touch(primary, vnode.replicas & conditions.able() - behind);
+        let ready = self.evidence.in_touch(primary, vnode.replicas & (conditions.able() - behind));
         if ready.contains(goal.primary) {
             return Some(goal.primary);
         }
@@ -86,8 +86,8 @@ impl Step<'_> {
         let conditions = &self.course.conditions;
         let led_well = vnode.primary().is_some_and(|primary| conditions.fit.contains(primary));
         for node in (vnode.replicas - (goal.copies - conditions.draining)).iter() {
-            let others = counted(vnode) & conditions.fit - NodeSet::of(node);
-            let coming = goal.copies & conditions.able() - counted(vnode);
+            let others = counted(vnode) & (conditions.fit - NodeSet::of(node));
+            let coming = goal.copies & (conditions.able() - counted(vnode));
             let awaits_stand_in = conditions.stand_ins.is_some() && !goal.copies.contains(node)
                 || others.len() < self.course.least_quorum(vnode.quorum).into() && !coming.is_empty();
             let stops = conditions.draining.contains(node) && led_well && !awaits_stand_in;

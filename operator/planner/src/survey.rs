@@ -114,7 +114,7 @@ impl Survey<'_> {
                 if age.min(batches.waited(to, draft.now)) >= patience
                     && election::is_safe(&vnode, health.heard)
                 {
-                    found.stuck = found.stuck | election::acting(&vnode) - NodeSet::of(to);
+                    found.stuck = found.stuck | (election::acting(&vnode) - NodeSet::of(to));
                     election::vacate(&mut vnode, draft.epoch);
                 }
             }

@@ -134,7 +134,7 @@ impl<'a> Spread<'a> {
     }
 
     fn takers(&self, table: &Table, vnode: usize, others: NodeSet) -> NodeSet {
-        let willing = table.under & self.may_gain[self.primaries[vnode].index()] - table.sets[vnode];
+        let willing = table.under & (self.may_gain[self.primaries[vnode].index()] - table.sets[vnode]);
         if willing.is_empty() { willing } else { willing & self.domains.open(others) }
     }
 

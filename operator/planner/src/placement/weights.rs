@@ -111,7 +111,7 @@ pub(crate) fn rebalance(domains: &Domains, placement: &Placement, sizes: &[Size]
     let mut straying = scales.straying(domains.nodes, STOP);
     for &vnode in std::iter::repeat_n(&order, SWEEPS).flatten() {
         if let Some([giver, taker]) = scales.best_pass(domains, vnode, copies[vnode], straying) {
-            copies[vnode] = copies[vnode] - NodeSet::of(giver) | NodeSet::of(taker);
+            copies[vnode] = (copies[vnode] - NodeSet::of(giver)) | NodeSet::of(taker);
             scales.shift(vnode, giver, -1.0);
             scales.shift(vnode, taker, 1.0);
             straying = scales.straying(domains.nodes, STOP);

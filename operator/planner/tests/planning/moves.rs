@@ -107,6 +107,18 @@ fn a_stuck_batch_is_one_batch_and_is_abandoned_and_retried() {
 }
 
 #[test]
+fn a_clock_that_leaps_times_nothing_out() {
+    let mut cluster = Cluster::ready(spec(3, 3, 2, Strong));
+    (cluster.spec.nodes, cluster.handovers_fail) = (4, true);
+    cluster.run_for(Duration::from_secs(1));
+    cluster.now += 60 * MINUTE;
+    cluster.run_for(Duration::from_millis(300));
+    cluster.handovers_fail = false;
+    cluster.converge();
+    assert!(!cluster.events.contains(&Reason::BatchTimedOut));
+}
+
+#[test]
 fn a_handover_that_does_not_arrive_ends_in_a_safe_election() {
     let mut cluster = Cluster::ready(spec(3, 3, 2, Strong));
     (cluster.spec.nodes, cluster.handovers_fail) = (4, true);

@@ -84,6 +84,20 @@ fn a_drain_is_called_off_when_another_node_fails() {
 }
 
 #[test]
+fn an_operator_that_hears_nobody_stops_no_node() {
+    let mut cluster = Cluster::ready(spec(3, 3, 2, Strong));
+    let outdated_state = cluster.state.clone();
+    cluster.spec.nodes = 5;
+    cluster.converge();
+    cluster.nodes.iter_mut().for_each(|node| node.run = Run::Frozen);
+    cluster.run_for(Duration::from_secs(3));
+    (cluster.state, cluster.spec.nodes, cluster.template) = (outdated_state, 3, 1);
+    cluster.replace_operator();
+    cluster.run_for(MINUTE);
+    assert_eq!((cluster.plan.unwrap().processes, cluster.restarts), (5, vec![]));
+}
+
+#[test]
 fn stopping_nodes_hand_over_and_are_released_at_once() {
     for (nodes, factor, stopping, lost) in
         [(3, 3, 1, false), (3, 3, 2, false), (3, 1, 1, false), (3, 3, 3, true), (1, 1, 1, true)]
