@@ -3,13 +3,19 @@
 mod caller;
 mod connection;
 mod listener;
+mod locks;
+mod mail;
 mod pipeline;
 mod pool;
 mod registry;
 mod session;
+mod tasks;
+mod words;
 
 pub use caller::Caller;
 pub use listener::{accept, next_connection};
+pub use mail::{Body, Push};
 pub use pool::{Lease, Pool};
 pub use registry::{Client, Clients};
 pub use session::{Port, Session};
+pub use words::Words;

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
-pub use sets::VnodeSet;
+pub use sets::{SharedNodeSet, VnodeSet};
 use shoal_api::Identity;
 use shoal_api::tls::Credentials;
 use shoal_map::{Consistency, Incarnation, Map, MemberState, NodeId, Vnode};
@@ -171,6 +171,10 @@ impl Cluster {
     /// The part of this node's copies that are primaries.
     pub fn primary_share(&self) -> f64 {
         self.primary_vnodes() as f64 / self.copies().max(1) as f64
+    }
+
+    pub fn is_member(&self, id: NodeId) -> bool {
+        self.map.borrow().member(id).is_some()
     }
 
     fn state(&self) -> Option<MemberState> {

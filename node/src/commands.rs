@@ -8,12 +8,16 @@ mod error;
 mod expiry;
 mod info;
 mod keys;
+mod pubsub;
 mod server;
 mod strings;
 mod table;
+mod tracking;
+mod transactions;
 
 pub use error::Error;
-pub use table::{Command, Flags, Handler, TaskFn, find};
+pub use table::{Command, Flags, Handler, SessionFn, find, resolve};
+pub use transactions::{Transaction, Watched, enqueue};
 
 static GROUPS: &[&[Command]] = &[
     strings::COMMANDS,
@@ -24,6 +28,13 @@ static GROUPS: &[&[Command]] = &[
     server::COMMANDS,
     info::COMMANDS,
     cluster::COMMANDS,
+    transactions::COMMANDS,
+    pubsub::COMMANDS,
+    tracking::COMMANDS,
+    crate::routing::HOLD_COMMANDS,
+    crate::messaging::GOSSIP_COMMANDS,
+    crate::messaging::INTEREST_COMMANDS,
+    crate::messaging::TRACKING_COMMANDS,
 ];
 
 /// Whether an argument is this keyword, in any case.

@@ -34,6 +34,8 @@ pub struct Limits {
     pub backlog_bytes: usize,
     /// With this much unconfirmed, a link takes no more requests.
     pub congested_bytes: usize,
+    /// Keys that clients watch, block on or cache. Past it, some are reported as changed.
+    pub watched_keys: usize,
 }
 
 impl Limits {
@@ -63,6 +65,7 @@ impl Limits {
             client_bytes: part(16),
             output_bytes: part(32),
             backlog_bytes: part(16),
+            watched_keys: part(8 << 10),
             congested_bytes: part(128).min(64 << 20),
         }
     }

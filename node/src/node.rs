@@ -1,10 +1,11 @@
 //! What all of a node's tasks share. It lives as long as the process.
 
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use ring::rand::{SecureRandom, SystemRandom};
-use shoal_map::{Position, Settings, VNODES, Vnode};
+use shoal_map::{NodeId, Position, Settings, VNODES, Vnode};
 use shoal_replication::VnodeCopy;
 use shoal_store::{Config, Role, Store};
 
@@ -12,8 +13,9 @@ use crate::client::{Clients, Pool};
 use crate::cluster::Cluster;
 use crate::data::Pressure;
 use crate::limits::Limits;
+use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
-use crate::routing::Ticket;
+use crate::routing::{Hold, Ticket};
 use crate::stats::Stats;
 
 pub struct Node {
@@ -27,6 +29,9 @@ pub struct Node {
     pub clients: Clients,
     pub pool: Pool,
     pub pressure: Pressure,
+    pub messaging: Messaging,
+    /// Counts the locks that transactions have taken on this node's vnodes.
+    pub locks_taken: AtomicU64,
     settings: RwLock<Settings>,
 }
 
@@ -37,6 +42,8 @@ pub struct VnodeState {
     /// The last write that a client of this node made. A copy that is not the primary must have
     /// it before it answers them, so that a connection reads its own writes.
     pub written: Position,
+    pub hold: Hold,
+    pub interests: Interests,
 }
 
 impl Node {
@@ -67,8 +74,15 @@ impl Node {
             clients: Clients::default(),
             pool: Pool::new(&limits),
             pressure: Pressure::default(),
+            messaging: Messaging::default(),
+            locks_taken: AtomicU64::new(0),
             settings: RwLock::new(settings),
         }
+    }
+
+    #[inline]
+    pub fn id(&self) -> NodeId {
+        self.cluster.as_ref().map_or(NodeId(0), Cluster::me)
     }
 
     pub fn settings(&self) -> Settings {

@@ -4,18 +4,22 @@
 //! holds it; a peer that cannot run it hands it back, so holding and retrying happen in one place.
 
 mod batch;
+mod calls;
 mod dispatch;
 mod execute;
 mod forward;
+mod hold;
 mod merge;
 mod request;
 mod serve;
 mod tracker;
 
 pub use batch::Batch;
+pub use calls::{answer, ask_nodes, number, tell, tell_peers};
 pub use execute::Executor;
 pub use forward::Forwarded;
+pub use hold::{COMMANDS as HOLD_COMMANDS, Hold, Token};
 pub use merge::Merge;
-pub use request::Request;
+pub use request::{Author, Request};
 pub use serve::serve;
 pub use tracker::Ticket;

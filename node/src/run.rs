@@ -17,7 +17,7 @@ use crate::cluster::{self, Cluster};
 use crate::limits::Limits;
 use crate::node::Node;
 use crate::password::Password;
-use crate::{Flags, clock, data, http};
+use crate::{Flags, clock, data, http, messaging};
 
 /// How long clients get to finish the commands that they have sent.
 const CLIENT_GRACE: Duration = Duration::from_secs(3);
@@ -55,6 +55,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
         cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
     }
     tokio::spawn(data::tend(node));
+    tokio::spawn(messaging::gossip(node));
     if let Some(password) = &node.password {
         tokio::spawn(password.follow());
     }

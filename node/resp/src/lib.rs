@@ -5,8 +5,10 @@ mod inline;
 mod number;
 mod reply;
 mod request;
+mod value;
 
 pub use args::{Args, Span};
 pub use number::parse_integer;
 pub use reply::{Protocol, Reply};
 pub use request::{Limits, MAX_INLINE_BYTES, Parsed, Parser, ProtocolError};
+pub use value::Value;

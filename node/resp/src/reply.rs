@@ -19,6 +19,11 @@ impl<'a> Reply<'a> {
         Self { out, protocol }
     }
 
+    /// For replies that are written by other means.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.out
+    }
+
     /// Appends bytes that are a reply already.
     #[inline]
     pub fn raw(&mut self, encoded: &[u8]) {
@@ -115,6 +120,15 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn array(&mut self, length: usize) {
         self.header(b'*', length);
+    }
+
+    pub fn set(&mut self, length: usize) {
+        self.header(self.by_protocol(b"*", b"~")[0], length);
+    }
+
+    /// What a client gets without asking.
+    pub fn push(&mut self, length: usize) {
+        self.header(self.by_protocol(b"*", b">")[0], length);
     }
 
     pub fn map(&mut self, pairs: usize) {

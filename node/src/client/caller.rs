@@ -1,13 +1,17 @@
-//! A connection without its socket: all that running its commands needs.
+//! A connection without its socket: checks each command and starts it.
+
+use std::sync::atomic::Ordering::SeqCst;
 
 use shoal_map::{Consistency, Vnode, vnode_of};
-use shoal_resp::{Args, Reply, Span};
+use shoal_resp::{Args, Protocol, Reply};
 use shoal_store::KeyHash;
 
+use super::locks::Locks;
 use super::{Lease, Port, Session};
-use crate::commands::{self, Command, Error, Flags, Handler, TaskFn};
+use crate::commands::{self, Command, Error, Flags, Handler, SessionFn};
 use crate::limits::MAX_KEY_BYTES;
-use crate::routing::{Batch, Executor, Merge, Request};
+use crate::messaging::Tag;
+use crate::routing::{Author, Batch, Executor, Merge, Request};
 
 const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
@@ -16,6 +20,9 @@ pub struct Caller {
     pub session: Session,
     pub executor: Executor,
     pub batch: Batch,
+    pub(super) locks: Locks,
+    /// Set while `EXEC` or a script runs its commands. They are never redirected, and never block.
+    pub nested: bool,
 }
 
 /// What can be worked out about a command before it is its turn.
@@ -29,69 +36,105 @@ pub struct Prepared {
 impl Caller {
     pub fn new(session: Session) -> Self {
         let executor = Executor::new(session.node, Lease::new(&session.node.pool));
-        Self { session, executor, batch: Batch::default() }
+        Self { session, executor, batch: Batch::default(), locks: Locks::default(), nested: false }
     }
 
     #[inline]
     pub fn prepare(&self, args: Args<'_>) -> Prepared {
-        let command = commands::find(&args[0]).filter(|command| !command.flags.has(Flags::INTERNAL));
-        let key =
-            command.filter(|command| command.keys.first > 0).and_then(|command| args.get(command.keys.first));
-        Prepared { command, target: key.map(|key| (vnode_of(key), self.session.node.store.hash(key))) }
+        let command = commands::resolve(args);
+        Prepared {
+            command,
+            target: command.and_then(|command| command.keys(args).next()).map(|key| self.locate(key)),
+        }
     }
 
-    /// Starts a command, unless it is a task, which the connection must run once the batch is empty.
     #[inline]
-    pub fn submit(&mut self, prepared: Prepared, args: Args<'_>, out: &mut Vec<u8>) -> Option<TaskFn> {
+    pub(super) fn locate(&self, key: &[u8]) -> (Vnode, KeyHash) {
+        (vnode_of(key), self.session.node.store.hash(key))
+    }
+
+    /// Starts a command. One that has to wait for the batch to empty is returned instead, for
+    /// [`Caller::run_task`].
+    #[inline]
+    pub fn submit(
+        &mut self,
+        prepared: Prepared,
+        args: Args<'_>,
+        out: &mut Vec<u8>,
+    ) -> Option<&'static Command> {
         self.executor.tally.commands += 1;
         let command = match self.admit(prepared, args) {
             Ok(command) => command,
             Err(error) => {
-                self.refuse(&error, out);
+                self.session.transaction.iter_mut().for_each(|transaction| transaction.spoil());
+                self.batch.answer(out, |out| error.write(&mut Reply::new(out, self.session.protocol)));
                 return None;
             }
         };
+        if self.session.transaction.is_some() && !command.flags.has(Flags::UNQUEUED) {
+            self.answer(commands::enqueue, args, out);
+            return None;
+        }
         match (command.handler, prepared.target) {
-            (Handler::Vnode(_), Some((vnode, hash))) => {
-                let request = self.request(command, args, vnode, hash);
+            (Handler::EachKey(_, merge), _) if args.len() > 1 + command.keys.step => {
+                if !self.read_at_once(command, args, merge) {
+                    return Some(command);
+                }
+            }
+            (Handler::EachKey(_, merge @ Merge::Array), _) => self.fan_out(command, args, merge),
+            (Handler::Vnode(_) | Handler::EachKey(..), Some(target)) => {
+                let request = self.request(command, args, target);
                 self.batch.submit(&mut self.executor, &request, out);
             }
-            (Handler::EachKey(_, merge), _) => self.fan_out(command, args, merge),
-            (Handler::Session(handler), _) => self.batch.answer(out, |out| {
-                let start = out.len();
-                let protocol = self.session.protocol;
-                if let Err(error) = handler(&mut self.session, args, &mut Reply::new(out, protocol)) {
-                    out.truncate(start);
-                    error.write(&mut Reply::new(out, protocol));
-                }
-            }),
-            (Handler::Task(task), _) => return Some(task),
-            (Handler::Vnode(_), None) => unreachable!("clients can name only vnode commands that have a key"),
+            (Handler::Session(handler), _) => self.answer(handler, args, out),
+            (Handler::Task(_) | Handler::Isolated(_), _) => return Some(command),
+            (Handler::Vnode(_) | Handler::EachKey(..) | Handler::Node(_), _) => {
+                unreachable!("{} is internal", command.name)
+            }
         }
+        self.finish_command(command);
         None
     }
 
-    fn refuse(&mut self, error: &Error, out: &mut Vec<u8>) {
-        self.batch.answer(out, |out| error.write(&mut Reply::new(out, self.session.protocol)));
+    /// `CLIENT CACHING` holds for the next command, or for a whole transaction or script.
+    #[inline]
+    pub(super) fn finish_command(&mut self, command: &Command) {
+        if self.session.caching_toggled && !self.nested && self.session.transaction.is_none() {
+            self.session.caching_toggled = command.name == "client|caching";
+        }
+    }
+
+    fn answer(&mut self, handler: SessionFn, args: Args<'_>, out: &mut Vec<u8>) {
+        self.batch.answer(out, |out| {
+            let (start, protocol) = (out.len(), self.session.protocol);
+            if let Err(error) = handler(&mut self.session, args, &mut Reply::new(out, protocol)) {
+                out.truncate(start);
+                error.write(&mut Reply::new(out, protocol));
+            }
+        });
     }
 
     #[inline]
     fn admit(&self, prepared: Prepared, args: Args<'_>) -> Result<&'static Command, Error> {
-        let command = prepared.command.ok_or_else(|| Error::unknown_command(args))?;
+        let (session, command) = (&self.session, prepared.command.ok_or_else(|| Error::unknown(args))?);
         if !command.accepts(args.len()) {
             return Err(Error::arity(command.name));
         }
-        if !self.session.authenticated && !command.flags.has(Flags::NO_AUTH) {
+        if !session.authenticated && !command.flags.has(Flags::NO_AUTH) {
             return Err(NO_AUTH);
         }
-        if let Some(key) = command.keys(args).find(|key| key.len() > MAX_KEY_BYTES) {
-            return Err(Error::new(format!(
-                "ERR a key of {} bytes is over the limit of {MAX_KEY_BYTES}",
-                key.len()
-            )));
+        if session.is_subscribed()
+            && session.protocol == Protocol::Resp2
+            && !command.flags.has(Flags::SUBSCRIBED)
+        {
+            return Err(Error::while_subscribed(command.name));
         }
-        if let (Port::Cluster, Some(cluster), Some((vnode, _))) =
-            (self.session.port, &self.session.node.cluster, prepared.target)
+        if session.transaction.is_some() && command.flags.has(Flags::NO_MULTI) {
+            return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+        }
+        command.keys(args).try_for_each(check_key)?;
+        if let (Port::Cluster, Some(cluster), Some((vnode, _)), false) =
+            (session.port, &session.node.cluster, prepared.target, self.nested)
         {
             if command.keys(args).skip(1).any(|key| vnode_of(key) != vnode) {
                 return Err(CROSS_SLOT);
@@ -105,15 +148,14 @@ impl Caller {
     }
 
     #[inline]
-    fn request<'a>(
+    pub(super) fn request<'a>(
         &self,
         command: &'static Command,
         args: Args<'a>,
-        vnode: Vnode,
-        hash: KeyHash,
+        (vnode, hash): (Vnode, KeyHash),
     ) -> Request<'a> {
-        let session = &self.session;
-        Request {
+        let (session, node) = (&self.session, self.session.node);
+        let mut request = Request {
             command,
             args,
             vnode,
@@ -121,48 +163,64 @@ impl Caller {
             db: session.db,
             protocol: session.protocol,
             consistency: session.consistency(),
+            token: self.locks.token_for(vnode),
+            interested: false,
+            author: Author::default(),
+        };
+        if let Some(tracking) = &session.tracking {
+            request.author = Author { node: node.id(), client: session.client.id };
+            request.interested =
+                command.flags.has(Flags::READ) && command.keys.first > 0 && session.caches_reads();
+            if request.interested {
+                node.messaging.watchers.track(
+                    node,
+                    tracking,
+                    Tag::new(vnode, session.db, hash),
+                    command.key(args),
+                );
+            }
         }
+        request
     }
 
     /// Makes a request of each key and the arguments that go with it.
-    fn fan_out(&mut self, command: &'static Command, args: Args<'_>, merge: Merge) {
+    pub(super) fn fan_out(&mut self, command: &'static Command, args: Args<'_>, merge: Merge) {
         self.batch.begin(merge);
         for group in args.spans[1..].chunks(command.keys.step) {
             let spans = [args.spans[0], group[0], group[group.len() - 1]];
             let part = Args { buffer: args.buffer, spans: &spans[..=group.len()] };
-            let request =
-                self.request(command, part, vnode_of(&part[1]), self.session.node.store.hash(&part[1]));
+            let request = self.request(command, part, self.locate(&part[1]));
             self.batch.add(&mut self.executor, &request);
         }
     }
 
-    /// For a task: runs an internal command at the primary of each vnode, and returns the merged reply.
-    pub async fn on_vnodes<'a>(
-        &mut self,
-        requests: impl Iterator<Item = (Vnode, &'a [&'a [u8]])>,
-        merge: Merge,
-    ) -> Vec<u8> {
-        let (mut buffer, mut spans) = (Vec::new(), Vec::new());
-        self.executor.read_clock();
-        self.batch.begin(merge);
-        for (vnode, words) in requests {
-            buffer.clear();
-            spans.clear();
-            for word in words {
-                spans.push(Span::new(buffer.len()..buffer.len() + word.len()));
-                buffer.extend_from_slice(word);
-            }
-            let command = commands::find(words[0]).expect("tasks name commands that exist");
-            let request = self.request(
-                command,
-                Args { buffer: &buffer, spans: &spans },
-                vnode,
-                self.session.node.store.hash(b""),
-            );
-            self.batch.add(&mut self.executor, &Request { consistency: Consistency::Eventual, ..request });
+    /// Starts a read of several keys, if no transaction can be caught halfway without more ado.
+    fn read_at_once(&mut self, command: &'static Command, args: Args<'_>, merge: Merge) -> bool {
+        let node = self.session.node;
+        if command.flags.has(Flags::WRITE) {
+            return false;
         }
-        let mut reply = Vec::new();
-        self.batch.finish(&mut self.executor, &mut reply).await;
-        reply
+        if self.nested || (node.cluster.is_some() && self.session.consistency() == Consistency::Weak) {
+            self.fan_out(command, args, merge);
+            return true;
+        }
+        if node.cluster.as_ref().is_some_and(|cluster| !args.from(1).all(|key| cluster.leads(vnode_of(key))))
+        {
+            return false;
+        }
+        let locks_taken = node.locks_taken.load(SeqCst);
+        self.fan_out(command, args, merge);
+        self.batch.keep_last_step(node.locks_taken.load(SeqCst) == locks_taken)
     }
+}
+
+#[inline]
+pub(super) fn check_key(key: &[u8]) -> Result<(), Error> {
+    if key.len() > MAX_KEY_BYTES {
+        return Err(Error::new(format!(
+            "ERR a key of {} bytes is over the limit of {MAX_KEY_BYTES}",
+            key.len()
+        )));
+    }
+    Ok(())
 }

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -13,8 +14,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::pipeline::{Pause, Pipeline};
 use super::pool::OWN_BYTES;
-use super::{Caller, Client, Session};
-use crate::commands::{self, Error, Flags, TaskFn};
+use super::{Caller, Session};
+use crate::commands::{Command, Error, Flags};
 use crate::limits::STALL_TIMEOUT;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -103,6 +104,10 @@ impl Connection {
             if self.caller.session.quit {
                 return Err(Stop::Finished);
             }
+            // After the replies, so that an invalidation never overtakes the value that it is about.
+            if self.caller.session.client.has_mail() {
+                Box::pin(self.deliver_mail()).await?;
+            }
             self.flush().await?;
             match pause {
                 Pause::Input(at_least) => self.read(at_least).await?,
@@ -115,23 +120,66 @@ impl Connection {
         }
     }
 
-    async fn run_task(&mut self, task: TaskFn) -> Result<(), Stop> {
-        let blocks = commands::find(&self.pipeline.last_args()[0])
-            .is_some_and(|command| command.flags.has(Flags::BLOCKS));
+    async fn run_task(&mut self, command: &'static Command) -> Result<(), Stop> {
+        let blocks = command.flags.has(Flags::BLOCKS);
         if blocks {
             self.drain_to(0).await?;
         }
-        let (client, protocol) = (self.caller.session.client.clone(), self.caller.session.protocol);
-        let start = self.output.len();
-        let mut reply = Reply::new(&mut self.output, protocol);
-        let outcome = tokio::select! {
+        let client = self.caller.session.client.clone();
+        let mut task = self.caller.run_task(command, self.pipeline.last_args(), &mut self.output);
+        // A task is never dropped halfway, since it may be between two writes.
+        let hung_up = tokio::select! {
             biased;
-            outcome = task(&mut self.caller, self.pipeline.last_args(), &mut reply) => outcome,
-            () = hang_up(&self.stream, &client), if blocks => return Err(Stop::Io(io::ErrorKind::ConnectionAborted.into())),
+            () = &mut task => false,
+            () = hang_up(&self.stream), if blocks => true,
         };
-        if let Err(error) = outcome {
-            self.output.truncate(start);
-            error.write(&mut Reply::new(&mut self.output, protocol));
+        if hung_up {
+            client.close();
+            (&mut task).await;
+        }
+        drop(task);
+        if self.caller.has_locks() {
+            let sent = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
+            self.caller.unlock().await;
+            sent?;
+        }
+        if hung_up { Err(Stop::Finished) } else { Ok(()) }
+    }
+
+    async fn deliver_mail(&mut self) -> Result<(), Stop> {
+        let inbox = self.caller.session.client.take_mail();
+        if inbox.overflowed {
+            self.node.stats.add(Counter::StalledConnections, 1);
+            return Err(Stop::Refused(Error::fixed(
+                "ERR output buffer limit: messages came faster than they were read",
+            )));
+        }
+        for push in inbox.pushes {
+            self.reserve(push.bytes()).await?;
+            push.write(&self.caller.session, &mut self.output);
+            if self.output.len() - self.sent >= FLUSH_BYTES {
+                self.flush().await?;
+            }
+        }
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
+    /// Waits for the pool, after giving back what this connection can.
+    async fn reserve(&mut self, bytes: usize) -> Result<(), Stop> {
+        let deadline = Instant::now() + STALL_TIMEOUT;
+        while self.caller.executor.lease.reserve(bytes).is_err() {
+            if Instant::now() > deadline {
+                let limit = self.node.limits.pool_bytes;
+                return Err(Stop::Refused(Error::new(format!(
+                    "OOM clients' buffers are at their limit of {limit} bytes"
+                ))));
+            }
+            self.drain_to(0).await?;
+            self.output = Vec::new();
+            self.caller.batch.shrink();
+            self.account();
+            sleep(Duration::from_millis(5)).await;
         }
         Ok(())
     }
@@ -194,7 +242,7 @@ impl Connection {
         Ok(moved)
     }
 
-    /// Returns when there is more input, or when output has moved.
+    /// Returns when there is more input or mail, or when output has moved.
     #[inline]
     async fn read(&mut self, at_least: usize) -> Result<(), Stop> {
         let filled = self.pipeline.input.len() == self.pipeline.input.capacity();
@@ -216,7 +264,7 @@ impl Connection {
         if self.caller.session.client.is_closing() {
             return Poll::Ready(Err(Stop::Finished));
         }
-        if !self.output.is_empty() && self.poll_send(context)? {
+        if self.caller.session.client.has_mail() || (!self.output.is_empty() && self.poll_send(context)?) {
             return Poll::Ready(Ok(()));
         }
         let read = pin!(self.stream.read_buf(&mut self.pipeline.input)).poll(context)?;
@@ -235,20 +283,10 @@ impl Connection {
         } else {
             capacity
         };
-        let deadline = Instant::now() + STALL_TIMEOUT;
-        while self.caller.executor.lease.reserve(wanted - capacity).is_err() {
-            if !required {
-                return Ok(());
-            }
-            if Instant::now() > deadline {
-                let limit = self.node.limits.pool_bytes;
-                return Err(Stop::Refused(Error::new(format!(
-                    "OOM clients' buffers are at their limit of {limit} bytes"
-                ))));
-            }
-            self.drain_to(0).await?;
-            self.shrink(at_least);
-            sleep(Duration::from_millis(5)).await;
+        if required {
+            self.reserve(wanted - capacity).await?;
+        } else if self.caller.executor.lease.reserve(wanted - capacity).is_err() {
+            return Ok(());
         }
         self.pipeline.input.reserve_exact(wanted - self.pipeline.input.len());
         self.account();
@@ -297,17 +335,17 @@ impl Connection {
     }
 }
 
-/// Returns when a blocked client has gone, or is to be closed.
-async fn hang_up(stream: &TcpStream, client: &Client) {
-    let closing = poll_fn(|_| if client.is_closing() { Poll::Ready(()) } else { Poll::Pending });
-    let gone = async {
-        // Further commands may be waiting, so readable does not mean closed.
-        while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
+/// Returns when the client has closed its end.
+async fn hang_up(stream: &TcpStream) {
+    // Further commands may be waiting, so readable does not mean closed.
+    while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
+        if stream
+            .try_io(tokio::io::Interest::READABLE, || {
+                socket2::SockRef::from(stream).peek(&mut [MaybeUninit::uninit()])
+            })
+            .is_ok()
+        {
             sleep(Duration::from_millis(20)).await;
         }
-    };
-    tokio::select! {
-        () = closing => {}
-        () = gone => {}
     }
 }

@@ -30,7 +30,7 @@ pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) 
 pub async fn accept(node: &'static Node, listener: TcpListener, port: Port) {
     loop {
         let (stream, _) = next_connection(&listener).await;
-        let Some(client) = node.clients.admit(node.limits.connections) else {
+        let Some(client) = node.clients.admit(node) else {
             node.stats.add(Counter::RejectedConnections, 1);
             let _client_may_have_gone = refuse(stream);
             continue;

@@ -7,7 +7,7 @@ use shoal_resp::{Args, Parsed, Parser, ProtocolError, Span};
 
 use super::Caller;
 use super::caller::Prepared;
-use crate::commands::{Handler, TaskFn};
+use crate::commands::{Command, Handler};
 use crate::limits::UNAUTHENTICATED;
 
 const WINDOW: usize = 32;
@@ -20,17 +20,22 @@ pub struct Pipeline {
     parser: Parser,
     spans: Vec<Span>,
     window: Vec<(Prepared, Range<usize>)>,
+    /// How many commands of the window have been started.
+    started: usize,
+    /// What comes after the window.
+    after: Pause,
 }
 
 /// Why [`Pipeline::run`] came back.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub enum Pause {
     /// The next request is incomplete, and at least this long.
     Input(usize),
     /// There may be more commands.
+    #[default]
     Window,
     /// The last command, whose arguments are [`Pipeline::last_args`], is this task.
-    Task(TaskFn),
+    Task(&'static Command),
     Broken(ProtocolError),
 }
 
@@ -38,7 +43,22 @@ impl Pipeline {
     /// Starts the commands of one window.
     #[inline]
     pub fn run(&mut self, caller: &mut Caller, out: &mut Vec<u8>) -> Pause {
-        let mut pause = self.parse(caller);
+        if self.started == self.window.len() {
+            (self.after, self.started) = (self.parse(caller), 0);
+            self.prefetch(caller);
+        }
+        while let Some((prepared, spans)) = self.window.get(self.started) {
+            self.started += 1;
+            let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
+            if let Some(task) = caller.submit(*prepared, args, out) {
+                return Pause::Task(task);
+            }
+        }
+        self.after
+    }
+
+    #[inline]
+    fn prefetch(&self, caller: &Caller) {
         if self.window.len() > 1 {
             let store = &caller.session.node.store;
             let targets = || self.window.iter().filter_map(|(prepared, _)| prepared.target);
@@ -46,13 +66,6 @@ impl Pipeline {
             targets().for_each(|(vnode, hash)| store.prefetch_slot(vnode, hash));
             targets().for_each(|(vnode, hash)| store.prefetch_entry(vnode, hash));
         }
-        for (prepared, spans) in &self.window {
-            let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
-            if let Some(task) = caller.submit(*prepared, args, out) {
-                pause = Pause::Task(task);
-            }
-        }
-        pause
     }
 
     #[inline]
@@ -82,7 +95,7 @@ impl Pipeline {
     }
 
     pub fn last_args(&self) -> Args<'_> {
-        let spans = self.window.last().map_or(0..0, |(_, spans)| spans.clone());
+        let spans = self.window[self.started - 1].1.clone();
         Args { buffer: &self.input, spans: &self.spans[spans] }
     }
 
@@ -99,6 +112,6 @@ impl Pipeline {
 
     pub fn shrink_to(&mut self, input_bytes: usize) {
         self.input.shrink_to(input_bytes);
-        (self.spans, self.window) = (Vec::new(), Vec::new());
+        (self.spans, self.window, self.started) = (Vec::new(), Vec::new(), 0);
     }
 }

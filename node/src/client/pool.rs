@@ -107,6 +107,21 @@ impl Lease {
         grown
     }
 
+    /// Makes a reservation spare again.
+    pub fn refund(&mut self, bytes: usize) {
+        self.spare += bytes;
+    }
+
+    /// What has been reserved so far, for [`Lease::rewind`].
+    pub fn mark(&self) -> usize {
+        self.held.wrapping_sub(self.spare)
+    }
+
+    /// Refunds everything since `mark`, for replies that were used up rather than sent.
+    pub fn rewind(&mut self, mark: usize) {
+        self.spare = self.held.wrapping_sub(mark);
+    }
+
     /// Replaces the reservations with what the buffers have really come to.
     #[inline]
     pub fn settle(&mut self, capacity_bytes: usize, spare_bytes: usize) {

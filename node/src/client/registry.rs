@@ -8,7 +8,13 @@ use std::task::Waker;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use shoal_map::NodeId;
 use tokio::sync::Notify;
+
+use super::Push;
+use super::mail::Inbox;
+use super::pool::OWN_BYTES;
+use crate::node::Node;
 
 #[derive(Debug, Default)]
 pub struct Clients {
@@ -17,10 +23,13 @@ pub struct Clients {
     left: Notify,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Client {
+    /// Unique in the cluster, so that a client on one node can name one on another.
     pub id: u64,
     closing: AtomicBool,
+    has_mail: AtomicBool,
+    inbox: Mutex<Inbox>,
     /// Of the connection's task. It is set once, so that waiting for a command registers nothing.
     waker: Mutex<Option<Waker>>,
 }
@@ -29,7 +38,46 @@ impl Client {
     /// The connection answers what it has already read, and closes.
     pub fn close(&self) {
         self.closing.store(true, SeqCst);
+        self.wake();
+    }
+
+    /// The node that the client with this id is connected to.
+    pub fn home(id: u64) -> NodeId {
+        NodeId((id % NodeId::LIMIT as u64) as u8)
+    }
+
+    pub fn wake(&self) {
         self.waker.lock().iter().for_each(Waker::wake_by_ref);
+    }
+
+    pub fn push(&self, node: &Node, push: Push) {
+        let mut inbox = self.inbox.lock();
+        let limit = if node.pool.used_bytes() > node.limits.pool_bytes {
+            OWN_BYTES
+        } else {
+            node.limits.output_bytes
+        };
+        if inbox.overflowed || inbox.bytes > limit {
+            *inbox = Inbox { overflowed: true, ..Inbox::default() };
+        } else {
+            let bytes = push.bytes();
+            inbox.pushes.push_back(push);
+            inbox.bytes += bytes;
+        }
+        if !self.has_mail.swap(true, SeqCst) {
+            self.wake();
+        }
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(SeqCst)
+    }
+
+    pub fn take_mail(&self) -> Inbox {
+        let mut inbox = self.inbox.lock();
+        self.has_mail.store(false, SeqCst);
+        std::mem::take(&mut inbox)
     }
 
     #[inline]
@@ -43,15 +91,24 @@ impl Client {
 }
 
 impl Clients {
-    /// `None` when `limit` connections are open.
-    pub fn admit(&self, limit: usize) -> Option<Arc<Client>> {
+    /// `None` at the limit.
+    pub fn admit(&self, node: &Node) -> Option<Arc<Client>> {
         let mut open = self.open.lock();
-        (open.len() < limit).then(|| {
-            let id = self.last_id.fetch_add(1, Relaxed) + 1;
-            let client = Arc::new(Client { id, closing: AtomicBool::new(false), waker: Mutex::new(None) });
+        (open.len() < node.limits.connections).then(|| {
+            let count = self.last_id.fetch_add(1, Relaxed) + 1;
+            let id = if node.cluster.is_some() {
+                count * NodeId::LIMIT as u64 + u64::from(node.id().0)
+            } else {
+                count
+            };
+            let client = Arc::new(Client { id, ..Client::default() });
             open.insert(id, client.clone());
             client
         })
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.open.lock().get(&id).cloned()
     }
 
     pub fn remove(&self, client: &Client) {

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use shoal_map::{Epoch, Map, Member, MemberState, NodeId};
+use shoal_map::{Assignment, Epoch, Map, Member, MemberState, NodeId, Vnode};
 
-use super::{Cluster, NO_PRIMARY, OUTSIDER, link};
+use super::{Cluster, NO_PRIMARY, OUTSIDER, VnodeSet, link};
 use crate::clock;
+use crate::data::VnodeContents;
+use crate::messaging;
 use crate::node::{Node, all_vnodes};
 
 impl Cluster {
@@ -35,11 +37,14 @@ impl Cluster {
         });
 
         let (now_ms, mut primary_vnodes, mut copies) = (clock::unix_ms(), 0, 0);
+        let new_terms = VnodeSet::default();
         for (vnode, assignment) in map.assignments() {
             if skipped || old.vnodes.get(vnode.index()) != Some(assignment) {
-                self.with_copy(node, vnode, now_ms, |copy, contents, host| {
-                    copy.assign(assignment, skipped, contents, host)
-                });
+                let before = old.vnodes.get(vnode.index()).copied().unwrap_or_default();
+                if before.term != assignment.term {
+                    new_terms.insert(vnode);
+                }
+                self.assign(node, vnode, assignment, skipped, now_ms);
                 self.primaries[vnode.index()]
                     .store(assignment.primary().map_or(NO_PRIMARY, |id| id.0), Release);
             }
@@ -49,6 +54,9 @@ impl Cluster {
         self.primary_vnodes.store(primary_vnodes, Relaxed);
         self.copies.store(copies, Relaxed);
         replaced.iter().for_each(|peer| self.resume(node, peer));
+        if new_terms.iter().next().is_some() {
+            node.messaging.watchers.fire_vnodes(node, |vnode| new_terms.contains(vnode));
+        }
 
         let (epoch, before) = (map.epoch, self.state_in(&old));
         if self.state_in(&map) != before {
@@ -57,6 +65,17 @@ impl Cluster {
         self.map.send_replace(Arc::new(map));
         self.progress.notify_one();
         epoch
+    }
+
+    fn assign(&self, node: &Node, vnode: Vnode, assignment: &Assignment, skipped: bool, now_ms: u64) {
+        let mut guard = node.store.lock(vnode);
+        let (table, state) = guard.parts();
+        if state.copy.is_primary() && assignment.primary() != Some(self.me()) {
+            state.hold.pass_on(node, vnode, assignment.primary());
+            state.interests.fire_all(node);
+        }
+        let mut contents = VnodeContents { store: &node.store, table, now_ms };
+        state.copy.assign(assignment, skipped, &mut contents, &mut self.host(node, vnode));
     }
 
     fn state_in(&self, map: &Map) -> Option<MemberState> {
@@ -68,6 +87,7 @@ impl Cluster {
 
     /// Messages to or from `peer` were lost.
     pub(super) fn resume(&self, node: &Node, peer: NodeId) {
+        messaging::distrust(node, peer);
         let now_ms = clock::unix_ms();
         for vnode in all_vnodes() {
             self.with_copy(node, vnode, now_ms, |copy, contents, host| copy.resume(peer, contents, host));

@@ -36,6 +36,7 @@ pub async fn read(
     mut frames: Streaming<proto::Frame>,
 ) -> anyhow::Result<Infallible> {
     let mut executor = Executor::new(node, Lease::granted(0));
+    executor.origin = Some(member.id);
     let (mut known_epoch, mut turn_bytes) = (Epoch(0), 0);
     loop {
         let frame = timeout(SILENCE_TIMEOUT, frames.message())
@@ -122,6 +123,7 @@ fn handle(
                 Forwarded::Requests { id, grant_bytes, body } => {
                     routing::serve(executor, cluster, from, id, grant_bytes, body)?
                 }
+                Forwarded::Call { id, body } => routing::answer(node, cluster, from, id, body)?,
                 Forwarded::Response { id, body } => cluster.peers.respond(from, id, payload.slice_ref(body)),
             }
             continue;

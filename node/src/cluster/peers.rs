@@ -19,7 +19,7 @@ use super::link::Accepted;
 use super::sets::SharedNodeSet;
 use crate::clock;
 use crate::limits::Limits;
-use crate::routing::{Forwarded, Ticket};
+use crate::routing::Ticket;
 
 /// A peer that has been silent this long gets no more requests, and reads go to its replicas.
 const SUSPECT_AFTER: Duration = Duration::from_millis(500);
@@ -32,6 +32,7 @@ pub struct Peers {
     /// The peers whose links can take more.
     open: SharedNodeSet,
     reachable: SharedNodeSet,
+    present: SharedNodeSet,
     /// Starts anywhere, so that a response meant for an earlier incarnation matches nothing.
     next_request: AtomicU64,
     overflows: AtomicU64,
@@ -96,7 +97,8 @@ impl Peers {
             members: SharedNodeSet::default(),
             open: SharedNodeSet::default(),
             reachable: SharedNodeSet::default(),
-            next_request: AtomicU64::new(fastrand::u64(..1 << 48)),
+            present: SharedNodeSet::default(),
+            next_request: AtomicU64::new(fastrand::u64(1..1 << 48)),
             overflows: AtomicU64::new(0),
             backlog_bytes: limits.backlog_bytes,
             congested_bytes: limits.congested_bytes,
@@ -114,6 +116,11 @@ impl Peers {
         self.reachable.get()
     }
 
+    /// The peers that are connected and not taken for dead, even if they have been silent a while.
+    pub fn present(&self) -> NodeSet {
+        self.present.get()
+    }
+
     #[inline]
     fn lock(&self, id: NodeId) -> MutexGuard<'_, Peer> {
         self.slots[id.index()].lock()
@@ -123,6 +130,7 @@ impl Peers {
     fn publish(&self, id: NodeId, peer: &Peer) {
         let has_room = !peer.link.has_overflowed() && peer.link.backlog_bytes() < self.congested_bytes;
         self.open.set(id, peer.connected && has_room);
+        self.present.set(id, peer.connected && !peer.down);
         self.reachable.set(id, peer.connected && !peer.suspect && !peer.down);
     }
 
@@ -198,15 +206,12 @@ impl Peers {
     pub fn forward(
         &self,
         to: NodeId,
-        grant_bytes: usize,
-        body: &[u8],
         read_only: bool,
         ticket: Ticket,
+        encode: impl FnOnce(u64, &mut Vec<u8>),
     ) -> bool {
         let (id, mut peer) = (self.next_request.fetch_add(1, Relaxed), self.lock(to));
-        let requests = Forwarded::Requests { id, grant_bytes, body };
-        let sent =
-            peer.connected && !peer.down && self.queue_locked(to, &mut peer, |out| requests.encode(out));
+        let sent = peer.connected && !peer.down && self.queue_locked(to, &mut peer, |out| encode(id, out));
         if sent {
             peer.pending.insert(id, Pending { ticket, read_only });
         } else {

@@ -20,6 +20,10 @@ impl VnodeSet {
         set(&self.0, vnode.index(), true);
     }
 
+    pub fn contains(&self, vnode: Vnode) -> bool {
+        self.0[vnode.index() / 64].load(Acquire) >> (vnode.index() % 64) & 1 == 1
+    }
+
     pub fn remove(&self, vnode: Vnode) {
         set(&self.0, vnode.index(), false);
     }

@@ -9,15 +9,20 @@ use super::{Command, Error, Flags, integer, is};
 use crate::client::{Port, Session};
 use crate::limits::DATABASES;
 
+const ALWAYS: Flags = Flags::NO_AUTH.and(Flags::UNQUEUED).and(Flags::SUBSCRIBED);
+
 pub const COMMANDS: &[Command] = &[
-    Command::session("ping", -1, Flags::NONE, ping),
-    Command::session("echo", 2, Flags::NONE, echo),
+    Command::session("ping", -1, Flags::SUBSCRIBED.and(Flags::SCRIPTABLE), ping),
+    Command::session("echo", 2, Flags::SCRIPTABLE, echo),
     Command::session("hello", -1, Flags::NO_AUTH, hello),
     Command::session("auth", -2, Flags::NO_AUTH, auth),
-    Command::session("select", 2, Flags::NONE, select),
-    Command::session("client", -2, Flags::NONE, client),
-    Command::session("quit", -1, Flags::NO_AUTH, quit),
-    Command::session("reset", 1, Flags::NO_AUTH, reset),
+    Command::session("select", 2, Flags::SCRIPTABLE, select),
+    Command::container("client"),
+    Command::session("client|id", 2, Flags::NONE, client_id),
+    Command::session("client|getname", 2, Flags::NONE, getname),
+    Command::session("client|setname", 3, Flags::NONE, setname),
+    Command::session("quit", -1, ALWAYS, quit),
+    Command::session("reset", 1, ALWAYS, reset),
     Command::session("shoal.consistency", -1, Flags::NONE, consistency),
     // A web page can make a browser send a request here, with commands in its body.
     Command::session("post", -1, Flags::NO_AUTH, not_http),
@@ -26,8 +31,13 @@ pub const COMMANDS: &[Command] = &[
 
 const MAX_NAME_BYTES: usize = 1024;
 
-fn ping(_: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+fn ping(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     match args.len() {
+        1 | 2 if session.is_subscribed() && session.protocol == Protocol::Resp2 => {
+            reply.array(2);
+            reply.text("pong");
+            reply.bulk(args.get(1).unwrap_or_default());
+        }
         1 => reply.raw(b"+PONG\r\n"),
         2 => reply.bulk(&args[1]),
         _ => return Err(Error::arity("ping")),
@@ -119,22 +129,22 @@ fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
     Ok(())
 }
 
-fn client(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    match (args[1].to_ascii_lowercase().as_slice(), args.len()) {
-        (b"id", 2) => reply.count(session.client.id as usize),
-        (b"getname", 2) => match &session.name {
-            Some(name) => reply.text(name),
-            None => reply.null(),
-        },
-        (b"setname", 3) => {
-            session.name = client_name(&args[2])?;
-            reply.ok();
-        }
-        (known @ (b"id" | b"getname" | b"setname"), _) => {
-            return Err(Error::arity(&format!("client|{}", quote(known))));
-        }
-        _ => return Err(Error::unknown_subcommand(args)),
+fn client_id(session: &mut Session, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.count(session.client.id as usize);
+    Ok(())
+}
+
+fn getname(session: &mut Session, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    match &session.name {
+        Some(name) => reply.text(name),
+        None => reply.null(),
     }
+    Ok(())
+}
+
+fn setname(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    session.name = client_name(&args[2])?;
+    reply.ok();
     Ok(())
 }
 

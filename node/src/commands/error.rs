@@ -33,6 +33,31 @@ impl Error {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
     }
 
+    /// For what [`super::resolve`] did not find.
+    #[cold]
+    pub fn unknown(args: Args<'_>) -> Self {
+        let container =
+            super::find(&args[0]).is_some_and(|command| command.flags.has(super::Flags::CONTAINER));
+        if container { Self::unknown_subcommand(args) } else { Self::unknown_command(args) }
+    }
+
+    #[cold]
+    pub fn while_subscribed(command: &str) -> Self {
+        Self::new(format!(
+            "ERR Can't execute '{command}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are \
+             allowed in this context"
+        ))
+    }
+
+    /// For a known subcommand with the wrong arguments.
+    #[cold]
+    pub fn subcommand_syntax(args: Args<'_>) -> Self {
+        let (command, subcommand) = (quote(&args[0]).to_uppercase(), quote(&args[1]));
+        Self::new(format!(
+            "ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP."
+        ))
+    }
+
     #[cold]
     pub fn unknown_command(args: Args<'_>) -> Self {
         let mut quoted = String::new();

@@ -8,27 +8,26 @@ use shoal_resp::{Args, Reply, parse_integer};
 use tokio::time::Instant;
 
 use super::{Command, Error, Flags, integer, is};
-use crate::client::{Caller, Port};
+use crate::client::{Caller, Port, Words};
 use crate::clock;
 use crate::data::Slot;
 use crate::node::all_vnodes;
-use crate::routing::Merge;
+use crate::routing::{self, Merge};
+
+const FLUSH: Flags = Flags::WRITE.and(Flags::EVERY_KEY);
+const SURVEY: Flags = Flags::READ.and(Flags::IGNORES_HOLD);
 
 pub const COMMANDS: &[Command] = &[
     Command::task("dbsize", 1, Flags::READ, |caller, _, reply| {
         Box::pin(everywhere(caller, &[b"vnode.size"], Merge::Sum, reply))
     }),
-    Command::task("flushdb", -1, Flags::WRITE, |caller, args, reply| {
-        Box::pin(flush(caller, args, b"db", reply))
-    }),
-    Command::task("flushall", -1, Flags::WRITE, |caller, args, reply| {
-        Box::pin(flush(caller, args, b"all", reply))
-    }),
+    Command::task("flushdb", -1, FLUSH, |caller, args, reply| Box::pin(flush(caller, args, b"db", reply))),
+    Command::task("flushall", -1, FLUSH, |caller, args, reply| Box::pin(flush(caller, args, b"all", reply))),
     Command::task("wait", 3, Flags::BLOCKS, |caller, args, reply| Box::pin(wait(caller, args, reply))),
-    Command::session("time", 1, Flags::NONE, |_, _, reply| time(reply)),
-    Command::internal("vnode.size", 1, Flags::READ, vnode_size),
+    Command::session("time", 1, Flags::SCRIPTABLE, |_, _, reply| time(reply)),
+    Command::internal("vnode.size", 1, SURVEY, vnode_size),
     Command::internal("vnode.flush", 2, Flags::WRITE, vnode_flush),
-    Command::internal("vnode.replicas", 3, Flags::READ, vnode_replicas),
+    Command::internal("vnode.replicas", 3, SURVEY.and(Flags::PRIMARY), vnode_replicas),
 ];
 
 /// Vnodes are asked this many at a time, with other clients served in between.
@@ -46,6 +45,7 @@ async fn everywhere(
     let vnodes: Vec<Vnode> =
         all_vnodes().filter(|vnode| only.is_none_or(|cluster| cluster.leads(*vnode))).collect();
     let mut parts = vec![if merge == Merge::Sum { b":0\r\n".to_vec() } else { b"+OK\r\n".to_vec() }];
+    let words = &Words::new(words);
     for some in vnodes.chunks(VNODES_AT_ONCE) {
         let part = caller.on_vnodes(some.iter().map(|vnode| (*vnode, words)), merge).await;
         if part.starts_with(b"-") {
@@ -75,7 +75,12 @@ async fn flush(
     if args.len() > 2 || args.get(1).is_some_and(|mode| !is(mode, "sync") && !is(mode, "async")) {
         return Err(Error::SYNTAX);
     }
-    everywhere(caller, &[b"vnode.flush", scope], Merge::First, reply).await
+    if caller.nested {
+        caller.lock_vnodes(all_vnodes().collect()).await?;
+    }
+    let outcome = everywhere(caller, &[b"vnode.flush", scope], Merge::First, reply).await;
+    routing::ask_nodes(caller.session.node, &[b"node.flushed"]).await;
+    outcome
 }
 
 fn vnode_flush(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
@@ -103,7 +108,11 @@ async fn wait(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
     let start = Instant::now();
     loop {
         let replicas = replicas_holding(caller, &writes).await;
-        if replicas >= wanted || (!timeout.is_zero() && start.elapsed() >= timeout) {
+        if replicas >= wanted
+            || caller.nested
+            || caller.session.client.is_closing()
+            || (!timeout.is_zero() && start.elapsed() >= timeout)
+        {
             reply.integer(replicas);
             return Ok(());
         }
@@ -114,14 +123,11 @@ async fn wait(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
 async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)]) -> i64 {
     let mut least = i64::MAX;
     for some in writes.chunks(VNODES_AT_ONCE) {
-        let numbers: Vec<_> =
-            some.iter().map(|(_, at)| [at.term.0.to_string(), at.offset.0.to_string()]).collect();
-        let words: Vec<[&[u8]; 3]> = numbers
-            .iter()
-            .map(|[term, offset]| [b"vnode.replicas", term.as_bytes(), offset.as_bytes()])
-            .collect();
-        let requests: Vec<(Vnode, &[&[u8]])> =
-            some.iter().zip(&words).map(|((vnode, _), words)| (*vnode, &words[..])).collect();
+        let words = |at: &Position| {
+            Words::new(&[b"vnode.replicas", &at.term.0.to_le_bytes(), &at.offset.0.to_le_bytes()])
+        };
+        let requests: Vec<(Vnode, Words)> = some.iter().map(|(vnode, at)| (*vnode, words(at))).collect();
+        let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
         least = least
             .min(Merge::integer(&caller.on_vnodes(requests.into_iter(), Merge::Least).await).unwrap_or(0));
     }
@@ -129,7 +135,7 @@ async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)]) -> 
 }
 
 fn vnode_replicas(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (term, offset) = (integer(&args[1])?.unsigned_abs(), integer(&args[2])?.unsigned_abs());
+    let (term, offset) = (routing::number(&args[1])?, routing::number(&args[2])?);
     reply.count(
         slot.copy.replicas_holding(Position { term: Epoch(term), offset: Offset(offset) }).unwrap_or(0),
     );

@@ -3,31 +3,39 @@
 use std::sync::LazyLock;
 
 use futures::future::BoxFuture;
+use shoal_map::NodeId;
 use shoal_resp::{Args, Reply};
 
 use super::{Error, GROUPS};
 use crate::client::{Caller, Session};
 use crate::data::Slot;
+use crate::node::Node;
 use crate::routing::Merge;
 
 pub type VnodeFn = fn(&mut Slot<'_>, Args<'_>, &mut Reply<'_>) -> Result<(), Error>;
 pub type SessionFn = fn(&mut Session, Args<'_>, &mut Reply<'_>) -> Result<(), Error>;
+pub type NodeFn = fn(&'static Node, NodeId, Args<'_>, &mut Reply<'_>) -> Result<(), Error>;
 pub type TaskFn = for<'a> fn(&'a mut Caller, Args<'a>, &'a mut Reply<'_>) -> BoxFuture<'a, Result<(), Error>>;
 
 #[derive(Clone, Copy)]
 pub enum Handler {
     /// Runs where its one key lives, with that vnode locked.
     Vnode(VnodeFn),
-    /// The same, once for each key, as though the command had named only that one.
+    /// The same, once for each key, as though the command had named only that one. No other
+    /// client sees it half done.
     EachKey(VnodeFn, Merge),
     /// Runs at once on the client's node, and touches no key.
     Session(SessionFn),
     /// Runs on the client's node after all earlier commands have finished, and may wait.
     Task(TaskFn),
+    /// A task that starts with its keys locked.
+    Isolated(TaskFn),
+    /// What one node asks of another, or of itself. The id is the asker's.
+    Node(NodeFn),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flags(u16);
+pub struct Flags(u32);
 
 impl Flags {
     pub const NONE: Self = Self(0);
@@ -37,10 +45,25 @@ impl Flags {
     pub const GROWS: Self = Self(1 << 2);
     /// Allowed before authentication.
     pub const NO_AUTH: Self = Self(1 << 3);
-    /// May wait for ever, so it ends when the client hangs up.
+    /// May wait for ever, so it is told when the client hangs up.
     pub const BLOCKS: Self = Self(1 << 4);
     /// A part of another command. Clients cannot name it.
     pub const INTERNAL: Self = Self(1 << 5);
+    /// Its first argument is a subcommand, declared as `name|subcommand`.
+    pub const CONTAINER: Self = Self(1 << 6);
+    /// Runs at once even after `MULTI`.
+    pub const UNQUEUED: Self = Self(1 << 7);
+    pub const NO_MULTI: Self = Self(1 << 8);
+    /// Allowed on a RESP2 connection that has subscriptions.
+    pub const SUBSCRIBED: Self = Self(1 << 9);
+    /// Scripts may call it, although it neither reads nor writes keys.
+    pub const SCRIPTABLE: Self = Self(1 << 10);
+    /// Changes keys that it does not name, so a transaction with it locks every vnode.
+    pub const EVERY_KEY: Self = Self(1 << 11);
+    /// Never answered by a follower, although it is no write.
+    pub const PRIMARY: Self = Self(1 << 12);
+    /// Runs even while a transaction has the vnode locked.
+    pub const IGNORES_HOLD: Self = Self(1 << 13);
 
     pub const GROWING_WRITE: Self = Self::WRITE.and(Self::GROWS);
 
@@ -62,10 +85,12 @@ pub struct Keys {
     /// Counted from the end when negative.
     pub last: isize,
     pub step: usize,
+    /// The argument that counts further keys, which follow it. Zero for none.
+    pub counted_at: usize,
 }
 
 impl Keys {
-    const NONE: Self = Self { first: 0, last: 0, step: 1 };
+    const NONE: Self = Self { first: 0, last: 0, step: 1, counted_at: 0 };
 }
 
 pub struct Command {
@@ -85,7 +110,7 @@ impl Command {
             name,
             arity,
             flags,
-            keys: Keys { first: 1, last: 1, step: 1 },
+            keys: Keys { first: 1, last: 1, ..Keys::NONE },
             handler: Handler::Vnode(handler),
         }
     }
@@ -98,7 +123,7 @@ impl Command {
         handler: VnodeFn,
         merge: Merge,
     ) -> Self {
-        let keys = Keys { first: 1, last: -1, step };
+        let keys = Keys { first: 1, last: -1, step, counted_at: 0 };
         Self { name, arity: -1 - step as isize, flags, keys, handler: Handler::EachKey(handler, merge) }
     }
 
@@ -121,6 +146,31 @@ impl Command {
         Self { name, arity, flags, keys: Keys::NONE, handler: Handler::Task(handler) }
     }
 
+    pub const fn isolated(name: &'static str, arity: isize, flags: Flags, handler: TaskFn) -> Self {
+        Self { name, arity, flags, keys: Keys::NONE, handler: Handler::Isolated(handler) }
+    }
+
+    pub const fn on_node(name: &'static str, arity: isize, handler: NodeFn) -> Self {
+        Self { name, arity, flags: Flags::INTERNAL, keys: Keys::NONE, handler: Handler::Node(handler) }
+    }
+
+    /// A command that is nothing but its subcommands, and `HELP`.
+    pub const fn container(name: &'static str) -> Self {
+        Self::session(name, -2, Flags::CONTAINER, help)
+    }
+
+    pub const fn keys_at(self, first: usize, last: isize, step: usize) -> Self {
+        Self { keys: Keys { first, last, step, ..self.keys }, ..self }
+    }
+
+    pub const fn keys_counted_at(self, counted_at: usize) -> Self {
+        Self { keys: Keys { counted_at, ..self.keys }, ..self }
+    }
+
+    pub fn subcommands(&self) -> impl Iterator<Item = &'static Command> {
+        all().filter(|other| other.name.split_once('|').is_some_and(|(container, _)| container == self.name))
+    }
+
     #[inline]
     pub fn accepts(&self, count: usize) -> bool {
         match self.arity {
@@ -136,7 +186,7 @@ impl Command {
     pub fn vnode_handler(&self) -> Option<VnodeFn> {
         match self.handler {
             Handler::Vnode(handler) | Handler::EachKey(handler, _) => Some(handler),
-            Handler::Session(_) | Handler::Task(_) => None,
+            Handler::Session(_) | Handler::Task(_) | Handler::Isolated(_) | Handler::Node(_) => None,
         }
     }
 
@@ -148,17 +198,60 @@ impl Command {
 
     #[inline]
     pub fn keys<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let Keys { first, last, step } = self.keys;
+        let Keys { first, last, step, counted_at } = self.keys;
         let end = match last {
             0 => 0,
             1.. => last.unsigned_abs() + 1,
             _ => (args.len() + 1).saturating_sub(last.unsigned_abs()),
         };
-        let mut index = first;
+        let (mut fixed, mut counted) = (first..end, 0..0);
+        if counted_at > 0 {
+            let count = args
+                .get(counted_at)
+                .and_then(shoal_resp::parse_integer)
+                .and_then(|count| usize::try_from(count).ok());
+            counted = counted_at + 1
+                ..counted_at + 1 + count.filter(|count| *count < args.len() - counted_at).unwrap_or(0);
+        }
         std::iter::from_fn(move || {
-            index += step;
-            args.get(index - step).filter(|_| index - step < end)
+            let index = fixed.next().inspect(|_| fixed.start += step - 1).or_else(|| counted.next())?;
+            args.get(index)
         })
+    }
+}
+
+pub fn all() -> impl Iterator<Item = &'static Command> {
+    GROUPS.iter().copied().flatten()
+}
+
+/// Lists the subcommands of the container that `args` names.
+pub fn help(_: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let subcommands = find(&args[0]).into_iter().flat_map(Command::subcommands);
+    let lines: Vec<String> =
+        subcommands.map(|command| command.name.replace('|', " ").to_uppercase()).collect();
+    reply.array(lines.len());
+    lines.iter().for_each(|line| reply.status(line));
+    Ok(())
+}
+
+/// The command or subcommand that a client means. `HELP` gives the container itself.
+#[inline]
+pub fn resolve(args: Args<'_>) -> Option<&'static Command> {
+    let command = find(&args[0])?;
+    if command.flags.has(Flags::INTERNAL.and(Flags::CONTAINER)) || command.name.as_bytes().contains(&b'|') {
+        return resolve_subcommand(command, args);
+    }
+    Some(command)
+}
+
+#[cold]
+fn resolve_subcommand(command: &'static Command, args: Args<'_>) -> Option<&'static Command> {
+    match args.get(1) {
+        _ if !command.flags.has(Flags::CONTAINER) => None,
+        Some(word) if !super::is(word, "help") => {
+            find(&[command.name.as_bytes(), b"|", &word[..word.len().min(64)]].concat())
+        }
+        _ => Some(command),
     }
 }
 
@@ -177,7 +270,7 @@ fn bucket(name: &[u8]) -> usize {
 pub fn find(name: &[u8]) -> Option<&'static Command> {
     static TABLE: LazyLock<[Option<&Command>; BUCKETS]> = LazyLock::new(|| {
         let mut table = [None; BUCKETS];
-        for command in GROUPS.iter().copied().flatten() {
+        for command in all() {
             let mut probes = (bucket(command.name.as_bytes())..).map(|index| index % BUCKETS);
             let free = probes.find(|index| table[*index].is_none()).expect("the table has room");
             table[free] = Some(command);
@@ -194,7 +287,7 @@ mod tests {
 
     #[test]
     fn every_command_is_declared_once_and_found_in_any_case() {
-        for command in GROUPS.iter().copied().flatten() {
+        for command in all() {
             let found = find(command.name.to_uppercase().as_bytes()).unwrap();
             assert!(std::ptr::eq(found, command), "{} is declared twice", command.name);
         }

@@ -9,12 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shoal_map::{EvictionPolicy, Vnode};
-use shoal_store::{Entry, Role};
+use shoal_store::{Entry, Key, Role};
 use tokio::sync::Notify;
 
 use super::effect::{Change, Effect};
 use crate::clock;
+use crate::messaging::{self, Class};
 use crate::node::{Node, VnodeState};
+use crate::routing::Author;
 use crate::stats::Counter;
 
 const IDLE_INTERVAL: Duration = Duration::from_millis(20);
@@ -48,12 +50,12 @@ fn watermark(node: &Node) -> u64 {
 
 /// Before a client's write of about `bytes`. False if it must be refused.
 #[inline]
-pub fn make_room(node: &Node, bytes: usize, now_ms: u64) -> bool {
+pub fn make_room(node: &'static Node, bytes: usize, now_ms: u64) -> bool {
     node.store.used_bytes() + bytes as u64 <= watermark(node) || make_room_now(node, bytes as u64, now_ms)
 }
 
 #[cold]
-fn make_room_now(node: &Node, bytes: u64, now_ms: u64) -> bool {
+fn make_room_now(node: &'static Node, bytes: u64, now_ms: u64) -> bool {
     node.pressure.rising.notify_one();
     let Some(allowed) = node.limits.budget_bytes.checked_sub(bytes) else { return false };
     free_down_to(node, allowed, |excess| {
@@ -65,7 +67,7 @@ fn make_room_now(node: &Node, bytes: u64, now_ms: u64) -> bool {
 
 /// Before a write from a primary, which cannot be refused.
 #[inline]
-pub fn make_room_for_replica(node: &Node, now_ms: u64) {
+pub fn make_room_for_replica(node: &'static Node, now_ms: u64) {
     if node.store.used_bytes() > watermark(node) {
         node.pressure.rising.notify_one();
         // Primaries refuse writes at about the same level, and a little slack keeps copies whole.
@@ -92,7 +94,7 @@ fn free_down_to(node: &Node, allowed: u64, mut free: impl FnMut(u64) -> bool) ->
     }
 }
 
-fn evict(node: &Node, bytes: u64, floor: f64, now_ms: u64) -> bool {
+fn evict(node: &'static Node, bytes: u64, floor: f64, now_ms: u64) -> bool {
     if let Some(cluster) = &node.cluster {
         let usage = node.store.usage();
         if (usage.primary_bytes as f64) < floor * cluster.primary_share() * usage.used_bytes as f64 {
@@ -102,7 +104,7 @@ fn evict(node: &Node, bytes: u64, floor: f64, now_ms: u64) -> bool {
     node.store.evict(Role::Primary, bytes, now_ms, replicate_removal(node, now_ms)) > 0
 }
 
-fn drop_from_replicas(node: &Node, bytes: u64, now_ms: u64) -> bool {
+fn drop_from_replicas(node: &'static Node, bytes: u64, now_ms: u64) -> bool {
     let count = |_: &mut VnodeState, _: Vnode, _: Entry<'_>| node.stats.add(Counter::DroppedFromReplicas, 1);
     let dropped = node.cluster.is_some() && node.store.evict(Role::Replica, bytes, now_ms, count) > 0;
     if dropped {
@@ -111,11 +113,15 @@ fn drop_from_replicas(node: &Node, bytes: u64, now_ms: u64) -> bool {
     dropped
 }
 
-fn replicate_removal(node: &Node, now_ms: u64) -> impl FnMut(&mut VnodeState, Vnode, Entry<'_>) {
+fn replicate_removal(node: &'static Node, now_ms: u64) -> impl FnMut(&mut VnodeState, Vnode, Entry<'_>) {
     let mut effect = Vec::new();
     move |state, vnode, entry| {
         let expired = entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms);
         node.stats.add(if expired { Counter::Expired } else { Counter::Evicted }, 1);
+        let (class, event) = if expired { (Class::Expired, "expired") } else { (Class::Evicted, "evicted") };
+        let key = Key { db: entry.db(), bytes: entry.key(), hash: node.store.hash(entry.key()) };
+        messaging::notify(node, class, event, key.db, key.bytes);
+        messaging::changed(node, &mut state.interests, vnode, key, Author::default());
         if let Some(cluster) = &node.cluster {
             effect.clear();
             Effect { db: entry.db(), key: entry.key(), change: Change::Remove }.encode(&mut effect);
@@ -125,7 +131,7 @@ fn replicate_removal(node: &Node, now_ms: u64) -> impl FnMut(&mut VnodeState, Vn
 }
 
 /// The background task.
-pub async fn tend(node: &Node) {
+pub async fn tend(node: &'static Node) {
     loop {
         let now_ms = clock::unix_ms();
         let expiring = node.store.expire(now_ms, STEP_ENTRIES, replicate_removal(node, now_ms));

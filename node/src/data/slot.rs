@@ -10,13 +10,15 @@ use shoal_store::{Attributes, Entry, Key, Table};
 use super::effect::{self, Change, Effect};
 use crate::client::Lease;
 use crate::commands::Error;
+use crate::messaging::{self, Class};
 use crate::node::Node;
-use crate::routing::Ticket;
+use crate::routing::{Hold, Ticket};
 use crate::stats::{Counter, Tally};
 
 pub struct Slot<'a> {
-    pub node: &'a Node,
+    pub node: &'static Node,
     pub copy: &'a VnodeCopy<Ticket>,
+    pub hold: &'a mut Hold,
     pub now_ms: u64,
     pub table: Table<'a>,
     pub key: Key<'a>,
@@ -26,6 +28,8 @@ pub struct Slot<'a> {
     pub tally: &'a mut Tally,
     /// The entry was found to be past its time, and has not been replaced since.
     pub expired: Cell<bool>,
+    /// Whether those who watch or cache the key must be told.
+    pub changed: bool,
 }
 
 impl Slot<'_> {
@@ -89,6 +93,12 @@ impl Slot<'_> {
         self.change(if every_database { Change::FlushAll } else { Change::FlushDatabase });
     }
 
+    /// Publishes a keyspace event about the key, if clients have asked for its class.
+    #[inline]
+    pub fn notify(&self, class: Class, event: &str) {
+        messaging::notify(self.node, class, event, self.key.db, self.key.bytes);
+    }
+
     /// Removes the entry if the command found it expired. For a primary to call.
     #[inline]
     pub fn finish(&mut self) {
@@ -101,7 +111,9 @@ impl Slot<'_> {
     fn change(&mut self, change: Change<'_>) {
         if self.expired.take() {
             self.node.stats.add(Counter::Expired, 1);
+            self.notify(Class::Expired, "expired");
         }
+        self.changed = true;
         effect::apply(change, self.key, &mut self.table, self.now_ms);
         if let Some(effects) = &mut self.effects {
             Effect { db: self.key.db, key: self.key.bytes, change }.encode(effects);

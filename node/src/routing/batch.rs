@@ -49,6 +49,7 @@ struct Step {
 pub(super) struct Part {
     pub vnode: Vnode,
     pub write: bool,
+    pub any_copy: bool,
     pub consistency: Consistency,
     pub request: Range<usize>,
     pub reply: Range<usize>,
@@ -107,6 +108,21 @@ impl Batch {
         self.record(request, attempt, start);
     }
 
+    /// Withdraws the last command, a read, unless it is `wanted` and has run in full. Returns which.
+    pub fn keep_last_step(&mut self, wanted: bool) -> bool {
+        let step = self.steps.back_mut().expect("a step has begun");
+        let mut queued = self.parts[step.parts.clone()]
+            .iter_mut()
+            .filter(|part| matches!(part.state, State::Queued(_)))
+            .peekable();
+        let keep = wanted && queued.peek().is_none();
+        if !keep {
+            step.merge = Merge::Discard;
+            queued.for_each(|part| part.state = State::Done);
+        }
+        keep
+    }
+
     /// A command that needs no vnode: `answer` appends its reply.
     #[inline]
     pub fn answer(&mut self, out: &mut Vec<u8>, answer: impl FnOnce(&mut Vec<u8>)) {
@@ -117,7 +133,15 @@ impl Batch {
         answer(&mut self.replies);
         self.begin(Merge::First);
         let (vnode, consistency, reply) = (Vnode(0), Consistency::Weak, start..self.replies.len());
-        self.push(Part { vnode, write: false, consistency, request: 0..0, reply, state: State::Done });
+        self.push(Part {
+            vnode,
+            write: false,
+            any_copy: true,
+            consistency,
+            request: 0..0,
+            reply,
+            state: State::Done,
+        });
     }
 
     #[inline]
@@ -131,7 +155,7 @@ impl Batch {
         if let Some(cluster) = &executor.node.cluster {
             if request.command.flags.has(Flags::WRITE) {
                 self.written.get_or_insert_default().insert(request.vnode);
-            } else if request.consistency == Consistency::Weak {
+            } else if request.consistency == Consistency::Weak && request.suits_any_copy() {
                 copy_from = Some(Default::default());
             }
             if copy_from.is_none() && !cluster.leads(request.vnode) {
@@ -154,9 +178,9 @@ impl Batch {
         if matches!(state, State::Queued(_)) {
             self.claims.insert(request.vnode, None);
         }
-        let (vnode, consistency) = (request.vnode, request.consistency);
+        let (vnode, consistency, any_copy) = (request.vnode, request.consistency, request.suits_any_copy());
         let (request, reply) = (start..self.requests.len(), reply_start..self.replies.len());
-        self.push(Part { vnode, write, consistency, request, reply, state });
+        self.push(Part { vnode, write, any_copy, consistency, request, reply, state });
     }
 
     fn push(&mut self, part: Part) {

@@ -10,7 +10,7 @@ use shoal_resp::{Protocol, Reply};
 
 use super::batch::State;
 use super::execute::Attempt;
-use super::forward::{Answer, Item};
+use super::forward::{Answer, Forwarded, Item};
 use super::tracker::Event;
 use super::{Batch, Executor, Request};
 use crate::clock;
@@ -55,6 +55,7 @@ impl Batch {
             return self.emit(out);
         }
         let limit = node.hold_limit();
+        let (mark, reply_bytes) = (executor.lease.mark(), self.replies.len());
         let parcels = self.dispatch(executor);
         let mut learned = false;
         for (index, event) in self.tracker.collect(limit).await {
@@ -65,6 +66,9 @@ impl Batch {
             }
         }
         self.write_off();
+        // Grants were guesses, and a task may run many rounds before its lease is settled.
+        executor.lease.rewind(mark);
+        let _covered_by_the_grants = executor.lease.reserve(self.replies.len() - reply_bytes);
 
         let now = clock::uptime();
         if unfinished(self) < before {
@@ -132,12 +136,12 @@ impl Batch {
     /// `first`: no earlier request for the same vnode is still to run.
     fn way(&mut self, executor: &mut Executor, index: usize, first: bool) -> Way {
         let (node, part) = (executor.node, &self.parts[index]);
-        let (vnode, consistency, write) = (part.vnode, part.consistency, part.write);
+        let (vnode, consistency, any_copy) = (part.vnode, part.consistency, part.any_copy);
         let Some(cluster) = node.cluster.as_ref().filter(|cluster| !cluster.leads(vnode)) else {
             return if first { Way::Ran(self.run_here(executor, index, None)) } else { Way::Hold };
         };
         let primary = cluster.primary(vnode).filter(|primary| cluster.peers.reachable().contains(*primary));
-        let any_copy = !write
+        let any_copy = any_copy
             && (consistency == Consistency::Weak
                 || (consistency == Consistency::Eventual && primary.is_none()));
         if any_copy && first {
@@ -176,7 +180,10 @@ impl Batch {
         };
         let read_only = parcel.parts.iter().all(|part| !self.parts[*part].write);
         let ticket = self.tracker.ticket(index);
-        if cluster.peers.forward(parcel.to, parcel.needs_bytes + guess, &parcel.body, read_only, ticket) {
+        let (grant_bytes, body) = (parcel.needs_bytes + guess, &parcel.body[..]);
+        if cluster.peers.forward(parcel.to, read_only, ticket, |id, out| {
+            Forwarded::Requests { id, grant_bytes, body }.encode(out)
+        }) {
             executor.node.stats.add(Counter::Forwarded, parcel.parts.len() as u64);
         } else {
             parcel.parts.iter().for_each(|part| self.parts[*part].state = State::Queued(0));

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use shoal_map::{Consistency, Position};
+use shoal_map::{Consistency, NodeId, Position};
 use shoal_replication::Admission;
 use shoal_resp::Reply;
 use shoal_store::Key;
 
+use super::hold::Access;
 use super::{Request, Ticket};
 use crate::client::Lease;
 use crate::clock;
@@ -15,12 +16,15 @@ use crate::cluster::Cluster;
 use crate::commands::{Error, Flags};
 use crate::data::{self, Slot};
 use crate::fault::Fault;
+use crate::messaging::{self, Tag};
 use crate::node::{Node, VnodeState};
 use crate::stats::Tally;
 
 const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 const TOO_FEW_REPLICAS: Error =
     Error::fixed("NOREPLICAS fewer copies are alive than replication.writeQuorum asks for");
+const LOCK_LOST: Error =
+    Error::fixed("CLUSTERDOWN the transaction lost its lock in a failover; this command was not run");
 /// An effect buffer that has grown past this is not kept for the next write.
 const KEPT_EFFECT_BYTES: usize = 1 << 10;
 
@@ -39,6 +43,8 @@ pub struct Executor {
     /// Pays for the replies.
     pub lease: Lease,
     pub tally: Tally,
+    /// The peer whose requests these are.
+    pub origin: Option<NodeId>,
     now_ms: u64,
     uptime: Duration,
     effects: Vec<u8>,
@@ -46,7 +52,15 @@ pub struct Executor {
 
 impl Executor {
     pub fn new(node: &'static Node, lease: Lease) -> Self {
-        Self { node, lease, tally: Tally::default(), now_ms: 0, uptime: Duration::ZERO, effects: Vec::new() }
+        Self {
+            node,
+            lease,
+            tally: Tally::default(),
+            origin: None,
+            now_ms: 0,
+            uptime: Duration::ZERO,
+            effects: Vec::new(),
+        }
     }
 
     /// Once for each batch.
@@ -94,18 +108,26 @@ impl Executor {
                 return Attempt::Declined;
             }
         }
+        match (!flags.has(Flags::IGNORES_HOLD)).then(|| state.hold.admit(node, request.token, self.now_ms)) {
+            None | Some(Access::Granted) => {}
+            Some(Access::Wait) => return Attempt::Declined,
+            Some(Access::Lost) => refusal = Some(LOCK_LOST),
+        }
         let mut reply = Reply::new(out, request.protocol);
         if let Some(error) = refusal {
             error.write(&mut reply);
             return Attempt::Ran { ticket: false, written: None };
         }
 
+        let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
         let mut slot = Slot {
             node,
             copy: &state.copy,
+            hold: &mut state.hold,
+            changed: false,
             now_ms: self.now_ms,
             table,
-            key: Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash },
+            key,
             effects: node.cluster.is_some().then_some(&mut self.effects),
             lease: &mut self.lease,
             tally: &mut self.tally,
@@ -122,6 +144,19 @@ impl Executor {
         }
         if node.cluster.is_none() || state.copy.is_primary() {
             slot.finish();
+        }
+
+        match (slot.changed, request.command.keys.first) {
+            (false, _) => {}
+            (true, 0) => state.interests.fire_all(node),
+            (true, _) => messaging::changed(node, &mut state.interests, request.vnode, key, request.author),
+        }
+        if request.interested {
+            state.interests.add(
+                node,
+                Tag::new(request.vnode, key.db, key.hash),
+                self.origin.unwrap_or(node.id()),
+            );
         }
 
         match &node.cluster {

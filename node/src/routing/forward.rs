@@ -6,12 +6,15 @@ use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number, put_posi
 
 const REQUESTS: u8 = Message::TAGS;
 const RESPONSE: u8 = Message::TAGS + 1;
+const CALL: u8 = Message::TAGS + 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Forwarded<'a> {
     /// `body` is a series of [`Item`]s. The values in their replies may total `grant_bytes`.
     Requests { id: u64, grant_bytes: usize, body: &'a [u8] },
-    /// `body` has an [`Answer`] for each item.
+    /// `body` is the words of a command for the node itself.
+    Call { id: u64, body: &'a [u8] },
+    /// `body` has an [`Answer`] for each item, or the reply to a call.
     Response { id: u64, body: &'a [u8] },
 }
 
@@ -24,8 +27,8 @@ impl<'a> Forwarded<'a> {
                 put_number(out, grant_bytes as u64);
                 put_bytes(out, body);
             }
-            Self::Response { id, body } => {
-                out.push(RESPONSE);
+            Self::Call { id, body } | Self::Response { id, body } => {
+                out.push(if matches!(self, Self::Call { .. }) { CALL } else { RESPONSE });
                 put_number(out, id);
                 put_bytes(out, body);
             }
@@ -37,6 +40,7 @@ impl<'a> Forwarded<'a> {
             REQUESTS => {
                 Ok(Self::Requests { id: input.number()?, grant_bytes: input.number()?, body: input.bytes()? })
             }
+            CALL => Ok(Self::Call { id: input.number()?, body: input.bytes()? }),
             RESPONSE => Ok(Self::Response { id: input.number()?, body: input.bytes()? }),
             _ => Err(Malformed),
         }

@@ -9,13 +9,15 @@ pub enum Merge {
     Array,
     Sum,
     Least,
+    /// No reply: the command is being run another way.
+    Discard,
 }
 
 impl Merge {
     /// An error in any part is the reply.
     pub fn write<'a>(self, mut parts: impl ExactSizeIterator<Item = &'a [u8]> + Clone, out: &mut Vec<u8>) {
         let mut reply = Reply::new(out, Protocol::Resp2);
-        if let Some(error) = parts.clone().find(|part| part.starts_with(b"-")) {
+        if let Some(error) = parts.clone().find(|part| self != Self::Discard && part.starts_with(b"-")) {
             return reply.raw(error);
         }
         match self {
@@ -24,6 +26,7 @@ impl Merge {
                 reply.array(parts.len());
                 parts.for_each(|part| reply.raw(part));
             }
+            Self::Discard => {}
             Self::Sum => reply.integer(parts.filter_map(Self::integer).sum()),
             Self::Least => reply.integer(parts.filter_map(Self::integer).min().unwrap_or(0)),
         }

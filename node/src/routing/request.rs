@@ -1,11 +1,12 @@
 //! A command bound to one vnode, with the connection state that it depends on.
 
-use shoal_map::{Consistency, VNODES, Vnode};
+use shoal_map::{Consistency, NodeId, VNODES, Vnode};
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number};
 use shoal_resp::{Args, Protocol, Span};
 use shoal_store::KeyHash;
 
-use crate::commands::{self, Command};
+use super::Token;
+use crate::commands::{self, Command, Flags};
 use crate::limits::{DATABASES, MAX_KEY_BYTES};
 use crate::node::Node;
 
@@ -19,9 +20,34 @@ pub struct Request<'a> {
     pub db: u8,
     pub protocol: Protocol,
     pub consistency: Consistency,
+    /// Of the transaction that has the vnode locked, if the request is a part of it.
+    pub token: Option<Token>,
+    /// The client's node wants to hear of the key's next change.
+    pub interested: bool,
+    pub author: Author,
+}
+
+/// Who made a request, where that matters: a caching client may ask not to hear of its own writes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Author {
+    pub node: NodeId,
+    /// Zero for anybody.
+    pub client: u64,
+}
+
+impl Author {
+    pub fn client_at(self, node: NodeId) -> u64 {
+        if self.node == node { self.client } else { 0 }
+    }
 }
 
 impl<'a> Request<'a> {
+    /// Whether a follower may answer, where the consistency level allows it.
+    #[inline]
+    pub fn suits_any_copy(&self) -> bool {
+        !self.command.flags.has(Flags::WRITE.and(Flags::PRIMARY)) && self.token.is_none() && !self.interested
+    }
+
     /// Commands go by name, so that nodes of two releases understand each other.
     pub fn encode(&self, out: &mut Vec<u8>) {
         put_number(out, self.vnode.0.into());
@@ -30,7 +56,10 @@ impl<'a> Request<'a> {
             Consistency::Eventual => 1,
             Consistency::Weak => 2,
         };
-        out.extend([self.db, u8::from(self.protocol == Protocol::Resp3), consistency]);
+        let switches = u8::from(self.protocol == Protocol::Resp3) | u8::from(self.interested) << 1;
+        out.extend([self.db, switches, consistency, self.author.node.0]);
+        put_number(out, self.author.client);
+        put_number(out, self.token.map_or(0, |token| token.0));
         put_number(out, self.args.len() as u64);
         self.args.from(0).for_each(|argument| put_bytes(out, argument));
     }
@@ -44,12 +73,16 @@ impl<'a> Request<'a> {
         let mut input = Reader(buffer);
         let vnode = Vnode(input.number()?);
         let db = input.byte()?;
-        let protocol = if input.byte()? == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
+        let switches = input.byte()?;
+        let interested = switches & 2 != 0;
+        let protocol = if switches & 1 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
         let consistency = match input.byte()? {
             1 => Consistency::Eventual,
             2 => Consistency::Weak,
             _ => Consistency::Strong,
         };
+        let author = Author { node: NodeId(input.byte()?), client: input.number()? };
+        let token = Some(Token(input.number()?)).filter(|token| token.0 != 0);
         if vnode.index() >= VNODES || db >= DATABASES {
             return Err(Malformed);
         }
@@ -67,7 +100,7 @@ impl<'a> Request<'a> {
         });
         Ok(command.map(|command| {
             let hash = node.store.hash(command.key(args));
-            Self { command, args, vnode, hash, db, protocol, consistency }
+            Self { command, args, vnode, hash, db, protocol, consistency, token, interested, author }
         }))
     }
 }

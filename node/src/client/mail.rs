@@ -1,0 +1,79 @@
+//! What other tasks leave for a connection to send between its replies.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use shoal_resp::{Protocol, Reply};
+
+use super::pool::OWN_BYTES;
+use super::{Lease, Pool, Session};
+
+/// Encoded bytes that many clients share. The pool is charged for them once.
+#[derive(Debug)]
+pub struct Body {
+    bytes: Vec<u8>,
+    _lease: Lease,
+}
+
+impl Body {
+    pub fn new(pool: &'static Pool, bytes: Vec<u8>) -> Arc<Self> {
+        let mut lease = Lease::new(pool);
+        lease.settle(OWN_BYTES + bytes.capacity(), 0);
+        Arc::new(Self { bytes, _lease: lease })
+    }
+}
+
+#[derive(Debug)]
+pub enum Push {
+    /// A published message of this many elements.
+    Message(usize, Arc<Body>),
+    /// `None` for all keys.
+    Invalidate(Option<Box<[u8]>>),
+    RedirectBroken(u64),
+}
+
+impl Push {
+    pub fn bytes(&self) -> usize {
+        const FRAMING_BYTES: usize = 64;
+        FRAMING_BYTES
+            + match self {
+                Self::Message(_, body) => body.bytes.len(),
+                Self::Invalidate(key) => key.as_ref().map_or(0, |key| key.len()),
+                Self::RedirectBroken(_) => 0,
+            }
+    }
+
+    /// Writes nothing where the client would take it for the reply to a command.
+    pub fn write(&self, session: &Session, out: &mut Vec<u8>) {
+        let (mut reply, resp3) = (Reply::new(out, session.protocol), session.protocol == Protocol::Resp3);
+        match self {
+            Self::Message(elements, body) if session.is_subscribed() => {
+                reply.push(*elements);
+                reply.raw(&body.bytes);
+            }
+            Self::Invalidate(key) if resp3 || session.is_subscribed() => {
+                let words: &[&str] =
+                    if resp3 { &["invalidate"] } else { &["message", "__redis__:invalidate"] };
+                reply.push(words.len() + 1);
+                words.iter().for_each(|word| reply.text(word));
+                let Some(key) = key else { return reply.null() };
+                reply.array(1);
+                reply.bulk(key);
+            }
+            Self::RedirectBroken(id) if resp3 => {
+                reply.push(2);
+                reply.text("tracking-redir-broken");
+                reply.count(*id as usize);
+            }
+            _ => {}
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Inbox {
+    pub pushes: VecDeque<Push>,
+    pub bytes: usize,
+    /// Some were dropped, so the connection has to close: its client would never know otherwise.
+    pub overflowed: bool,
+}

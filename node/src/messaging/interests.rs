@@ -1,0 +1,97 @@
+//! At a primary: which nodes want to hear of the next change to which keys. An interest is good
+//! for one notice. It is not replicated: a node that sees the primary change assumes the worst.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shoal_map::{NodeId, NodeSet, Vnode};
+use shoal_resp::{Args, Reply};
+use shoal_store::{Key, KeyHash};
+
+use crate::commands::{Command, Error};
+use crate::node::Node;
+use crate::routing::{self, Author};
+
+pub const COMMANDS: &[Command] = &[Command::on_node("node.touched", 3, touched)];
+
+/// Stands for a key. Two keys of a vnode rarely share one, and then a notice too many is harmless.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tag(pub(super) u64);
+
+impl Tag {
+    pub fn new(vnode: Vnode, db: u8, hash: KeyHash) -> Self {
+        Self(u64::from(vnode.0) << 32 | u64::from(hash.rank()) << 8 | u64::from(db))
+    }
+
+    pub fn vnode(self) -> Vnode {
+        Vnode((self.0 >> 32) as u16)
+    }
+}
+
+/// Boxed, so that a vnode with none pays one word.
+#[derive(Default)]
+pub struct Interests(Option<Box<Table>>);
+
+#[derive(Default)]
+struct Table(BTreeMap<Tag, NodeSet>);
+
+impl Interests {
+    pub fn add(&mut self, node: &Node, tag: Tag, origin: NodeId) {
+        if node.messaging.interests.load(Relaxed) >= node.limits.watched_keys {
+            self.fire_all(node);
+        }
+        let nodes = self.0.get_or_insert_default().0.entry(tag).or_default();
+        if nodes.is_empty() {
+            node.messaging.interests.fetch_add(1, Relaxed);
+        }
+        nodes.insert(origin);
+    }
+
+    pub fn fire_all(&mut self, node: &Node) {
+        for (tag, nodes) in self.0.take().into_iter().flat_map(|table| table.0) {
+            fire(node, tag, nodes, Author::default());
+        }
+    }
+}
+
+/// A key has been written, expired or evicted.
+#[inline]
+pub fn changed(node: &Node, interests: &mut Interests, vnode: Vnode, key: Key<'_>, author: Author) {
+    if let Some(table) = &mut interests.0 {
+        let tag = Tag::new(vnode, key.db, key.hash);
+        if let Some(nodes) = table.0.remove(&tag) {
+            fire(node, tag, nodes, author);
+        }
+    }
+    for listener in node.messaging.broadcast_nodes.get().iter() {
+        if listener == node.id() {
+            node.messaging.trackers.broadcast(node, key.bytes, author.client_at(listener));
+        } else {
+            routing::tell(
+                node,
+                listener,
+                &[b"node.changed", key.bytes, &author.client_at(listener).to_le_bytes()],
+            );
+        }
+    }
+}
+
+fn fire(node: &Node, tag: Tag, nodes: NodeSet, author: Author) {
+    node.messaging.interests.fetch_sub(1, Relaxed);
+    for origin in nodes.iter() {
+        if origin == node.id() {
+            node.messaging.watchers.fire(node, tag, author.client_at(origin));
+        } else {
+            routing::tell(
+                node,
+                origin,
+                &[b"node.touched", &tag.0.to_le_bytes(), &author.client_at(origin).to_le_bytes()],
+            );
+        }
+    }
+}
+
+fn touched(node: &'static Node, _: NodeId, args: Args<'_>, _: &mut Reply<'_>) -> Result<(), Error> {
+    node.messaging.watchers.fire(node, Tag(routing::number(&args[1])?), routing::number(&args[2])?);
+    Ok(())
+}
