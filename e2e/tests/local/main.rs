@@ -16,3 +16,4 @@ mod requests_during_moves;
 mod rollout;
 mod scaling;
 mod support;
+mod transactions;

@@ -4,4 +4,6 @@ mod commands;
 mod flags;
 mod limits;
 mod memory;
+mod messages;
 mod process;
+mod transactions;
