@@ -31,7 +31,8 @@ fn transfer(client: &mut Client) -> Result<bool> {
 }
 
 fn audit(client: &mut Client) -> Result<bool> {
-    let command: Vec<_> = ["MGET".to_owned()].into_iter().chain((0..ACCOUNTS).map(|n| format!("account{n}"))).collect();
+    let command: Vec<_> =
+        ["MGET".to_owned()].into_iter().chain((0..ACCOUNTS).map(|n| format!("account{n}"))).collect();
     let Reply::Array(balances) = client.call(&command)? else { bail!("MGET failed") };
     ensure!(balances.iter().map(Reply::number).sum::<Result<i64>>()? == 0, "the balances are {balances:?}");
     Ok(true)
@@ -62,7 +63,8 @@ fn message(channel: &str, payload: Reply) -> Reply {
 fn messages_and_invalidations_cross_nodes_and_a_lost_primary_empties_caches() -> Result<()> {
     const INVALIDATIONS: &str = "__redis__:invalidate";
     let dev = Dev::start(json!({}))?;
-    let (mut listener, mut cache, mut writer) = (dev.node(0).client()?, dev.node(1).client()?, dev.node(2).client()?);
+    let (mut listener, mut cache, mut writer) =
+        (dev.node(0).client()?, dev.node(1).client()?, dev.node(2).client()?);
     let id = listener.call(&["CLIENT", "ID"])?.number()?.to_string();
     listener.call(&["SUBSCRIBE", INVALIDATIONS])?;
     ensure!(writer.call(&["PUBLISH", INVALIDATIONS, "hello"])? == Reply::Integer(1));

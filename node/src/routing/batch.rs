@@ -201,6 +201,7 @@ impl Batch {
                 self.parts.clear();
                 self.requests.clear();
                 self.replies.clear();
+                self.replies.shrink_to(FULL_BYTES / 4);
                 self.claims.clear();
                 self.stuck_since = None;
             }

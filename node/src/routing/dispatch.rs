@@ -88,13 +88,14 @@ impl Batch {
     /// Finishes a batch whose replies need not be sent on the way.
     pub async fn finish(&mut self, executor: &mut Executor, out: &mut Vec<u8>) {
         while !self.is_empty() {
+            self.refuse_oversized_reply(executor.node, out.len());
             self.advance(executor, out).await;
         }
     }
 
     fn dispatch(&mut self, executor: &mut Executor) -> Vec<Parcel> {
         let node = executor.node;
-        self.refuse_oversized_reply(node);
+        self.refuse_oversized_reply(node, 0);
         executor.read_clock();
         self.claims.clear();
         let mut parcels = Vec::new();
@@ -240,14 +241,18 @@ impl Batch {
     }
 
     /// Waiting cannot help a command whose reply is larger than a client's output may be.
-    fn refuse_oversized_reply(&mut self, node: &Node) {
+    /// `earlier_bytes` of it are written already.
+    fn refuse_oversized_reply(&mut self, node: &Node, earlier_bytes: usize) {
         let step = self.first_step();
         let size = |part: &super::batch::Part| match part.state {
             State::Queued(needs_bytes) => needs_bytes,
             State::InFlight | State::Done => part.reply.len(),
         };
         let limit = node.limits.output_bytes;
-        if self.parts[step.clone()].iter().map(size).sum::<usize>() > limit {
+        let parts = &self.parts[step.clone()];
+        if parts.iter().any(|part| matches!(part.state, State::Queued(1..)))
+            && earlier_bytes + parts.iter().map(size).sum::<usize>() > limit
+        {
             let error =
                 format!("ERR the reply would be over the limit of {limit} bytes; ask for less at a time");
             self.fail_queued(step, |_| &error);

@@ -50,7 +50,9 @@ fn a_subscriber_that_does_not_read_is_dropped() {
 fn a_cache_hears_once_of_each_key_that_it_read() {
     let node = Node::start(&[]);
     let (mut cache, mut other) = (node.connect(), node.connect());
-    cache.check("HELLO 3 => %...\nCLIENT TRACKING ON NOLOOP => +OK\nMGET a b own => *[_ _ _]\nSET own 1 => +OK");
+    cache.check(
+        "HELLO 3 => %...\nCLIENT TRACKING ON NOLOOP => +OK\nMGET a b own => *[_ _ _]\nSET own 1 => +OK",
+    );
     other.check("SET unread 1 => +OK\nSET a 1 => +OK\nSET a 2 => +OK\nSET b 1 PX 1 => +OK");
     assert_eq!([cache.reply(), cache.reply()], [">[$invalidate *[$a]]", ">[$invalidate *[$b]]"]);
     other.check("FLUSHALL => +OK");

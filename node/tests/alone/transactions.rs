@@ -58,7 +58,8 @@ fn no_reader_sees_half_of_a_write_to_several_keys() {
     std::thread::scope(|scope| {
         for keys in [["a", "b", "c"], ["c", "b", "a"]] {
             let (mut writer, mut reader) = (node.connect(), node.connect());
-            let mset = move |n| format!("MSET {} => +OK", keys.map(|key| format!("{key} {}{n}", keys[0])).join(" "));
+            let mset =
+                move |n| format!("MSET {} => +OK", keys.map(|key| format!("{key} {}{n}", keys[0])).join(" "));
             scope.spawn(move || (0..1000).for_each(|n| writer.check(&mset(n))));
             scope.spawn(move || {
                 for _ in 0..1000 {
