@@ -59,6 +59,8 @@ impl Table<'_> {
             EntryMut::new(shared.slab.body_mut(&mut slot.chunk)).warm();
             let standing = shared.policy.after_read(slot.standing, key.id(), moment);
             self.set_standing(place, standing);
+        } else {
+            shared.policy.after_miss(key.id());
         }
         let entry = found.map(|place| self.entry(place));
         if self.contents.role == Role::Primary {
@@ -171,6 +173,12 @@ impl Table<'_> {
     }
 
     #[inline]
+    pub(crate) fn entry_mut(&mut self, place: Place) -> EntryMut<'_> {
+        let slab = &self.shared.slab;
+        EntryMut::new(slab.body_mut(&mut self.contents.index.slot_mut(slab, place).chunk))
+    }
+
+    #[inline]
     pub(crate) fn weight(&self, place: Place) -> Weight {
         Weight::of(self.entry(place), self.slot(place).standing)
     }
@@ -184,6 +192,7 @@ impl Table<'_> {
     #[inline]
     pub(crate) fn access(&mut self) -> (Moment, u32) {
         let (pace, luck) = (&self.shared.pace, self.contents.luck.draw());
+        pace.note_access();
         if luck <= pace.chance() && pace.advance().is_multiple_of(TICKS_PER_FIT) {
             self.shared.fit_to_contents();
         }
@@ -196,7 +205,7 @@ impl Table<'_> {
         let slot = self.contents.index.slot_mut(slab, place);
         let before = mem::replace(&mut slot.standing, standing);
         if before.is_protected() != standing.is_protected() {
-            let bytes = slab.chunk_bytes(&slot.chunk) as u64;
+            let bytes = entry_of(slab, slot).bytes();
             self.reweigh(Weight::plain(bytes, before), Weight::plain(bytes, standing));
         }
     }
@@ -249,7 +258,7 @@ impl Table<'_> {
     pub(crate) fn remove_at(&mut self, place: Place) {
         let (weight, db) = (self.weight(place), self.entry(place).db());
         let slot = self.contents.index.remove(&self.shared.slab, &self.contents.tenant, place);
-        self.shared.slab.free(slot.chunk);
+        self.shared.free_entry(slot.chunk);
         self.contents.count_in_db(db, -1);
         self.count_out(weight);
     }
@@ -264,10 +273,10 @@ impl Table<'_> {
                 break;
             }
             let slots = &segment.slots.get(slab)[segment.seek(slab, ranks.start.max(segment.start()))..];
-            slots.iter().take(WALK_AHEAD).for_each(|slot| slab.prefetch(slot.chunk.address(), 1));
+            slots.iter().take(WALK_AHEAD).for_each(|slot| slab.prefetch::<1>(slot.chunk.address()));
             for (at, slot) in slots.iter().enumerate() {
                 if let Some(ahead) = slots.get(at + WALK_AHEAD) {
-                    slab.prefetch(ahead.chunk.address(), 1);
+                    slab.prefetch::<1>(ahead.chunk.address());
                 }
                 if slot.is_vacant() {
                     continue;
@@ -311,7 +320,10 @@ impl Table<'_> {
             rarities.keys_by_db = [0; DATABASES];
         }
         let mut segments = mem::take(&mut self.contents.index).into_segments();
-        segments.pop().expect("an index has a segment").free(&self.shared.slab);
+        segments
+            .pop()
+            .expect("an index has a segment")
+            .free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
         if !segments.is_empty() {
             self.shared.discarded_segments.fetch_add(segments.len() as u64, Relaxed);
             self.shared.with_discarded.set(self.contents.tenant.vnode(), true);
@@ -329,7 +341,7 @@ impl Table<'_> {
         }
         self.shared.discarded_segments.fetch_sub(1, Relaxed);
         let len = segment.len();
-        segment.free(&self.shared.slab);
+        segment.free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
         Some(len)
     }
 }
