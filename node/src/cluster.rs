@@ -63,6 +63,10 @@ pub struct Cluster {
 
     /// The vnodes that may need [`upkeep`].
     attention: VnodeSet,
+    /// Counts changes to them. A dead peer leaves thousands there, which are not worth going over again.
+    changes: AtomicU64,
+    /// The vnodes that this node is handing over.
+    retiring: VnodeSet,
     /// Wakes [`upkeep`], which then prompts the reports.
     progress: Notify,
     report_due: watch::Sender<()>,
@@ -92,6 +96,8 @@ impl Cluster {
             in_touch_until_us: AtomicU64::new(0),
             has_live_peers: AtomicBool::new(false),
             attention: VnodeSet::default(),
+            changes: AtomicU64::new(0),
+            retiring: VnodeSet::default(),
             progress: Notify::new(),
             report_due: watch::Sender::default(),
             stopping: AtomicBool::new(false),

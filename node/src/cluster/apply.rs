@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use shoal_map::{Assignment, Epoch, Map, Member, MemberState, NodeId, Vnode};
+use shoal_map::{Assignment, Epoch, Lead, Map, Member, MemberState, NodeId, Vnode};
 
 use super::{Cluster, NO_PRIMARY, OUTSIDER, VnodeSet, link};
 use crate::clock;
@@ -45,6 +45,11 @@ impl Cluster {
                     new_terms.insert(vnode);
                 }
                 self.assign(node, vnode, assignment, skipped, now_ms);
+                if matches!(assignment.lead, Lead::Handover { from, .. } if from == me) {
+                    self.retiring.insert(vnode);
+                } else {
+                    self.retiring.remove(vnode);
+                }
                 self.primaries[vnode.index()]
                     .store(assignment.primary().map_or(NO_PRIMARY, |id| id.0), Release);
             }

@@ -1,5 +1,7 @@
 //! Connects a vnode's replication state to the node around it.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use shoal_map::{NodeId, Vnode};
 use shoal_replication::{Host, Message, Notice, Outcome, VnodeCopy};
 
@@ -60,6 +62,7 @@ impl Host<Ticket> for VnodeHost<'_> {
         let counter = match notice {
             Notice::Progress => {
                 self.cluster.attention.insert(self.vnode);
+                self.cluster.changes.fetch_add(1, SeqCst);
                 return self.cluster.progress.notify_one();
             }
             Notice::BadChecksum => Counter::BadChecksums,

@@ -1,10 +1,10 @@
 //! The reports that make up the heartbeat to the operator.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use futures::Stream;
-use shoal_map::{Memory, Report, VnodeUsage};
+use shoal_map::{Holding, Memory, Report, Unsettled, VnodeUsage};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -20,17 +20,31 @@ struct Reporter {
     due: watch::Receiver<()>,
     last: Option<Instant>,
     last_usage: Option<Instant>,
+    lists: Lists,
+}
+
+/// The lists of the last report, and the count of changes that they reflect.
+#[derive(Default)]
+struct Lists {
+    changes: u64,
+    unsettled: Vec<Unsettled>,
+    holdings: Vec<Holding>,
 }
 
 pub fn stream(node: &'static Node, cluster: &'static Cluster) -> impl Stream<Item = Report> {
-    let reporter = Reporter { due: cluster.report_due.subscribe(), last: None, last_usage: None };
+    let reporter = Reporter {
+        due: cluster.report_due.subscribe(),
+        last: None,
+        last_usage: None,
+        lists: Lists::default(),
+    };
     futures::stream::unfold(reporter, move |mut reporter| async move {
         if let Some(last) = reporter.last {
             sleep_until(last + MIN_INTERVAL).await;
             let _changed_or_due = timeout_at(last + HEARTBEAT, reporter.due.changed()).await;
         }
         let with_usage = reporter.last_usage.is_none_or(|last| last.elapsed() >= USAGE_INTERVAL);
-        let report = report(node, cluster, with_usage);
+        let report = report(node, cluster, &mut reporter.lists, with_usage);
         reporter.last = Some(Instant::now());
         if with_usage {
             reporter.last_usage = reporter.last;
@@ -39,7 +53,7 @@ pub fn stream(node: &'static Node, cluster: &'static Cluster) -> impl Stream<Ite
     })
 }
 
-fn report(node: &Node, cluster: &Cluster, with_usage: bool) -> Report {
+fn report(node: &Node, cluster: &Cluster, lists: &mut Lists, with_usage: bool) -> Report {
     let _one_map = cluster.applying.lock();
     let usage = node.store.usage();
     let mut report = Report {
@@ -50,12 +64,17 @@ fn report(node: &Node, cluster: &Cluster, with_usage: bool) -> Report {
         stopping: cluster.stopping.load(Relaxed),
         ..Report::default()
     };
-    for vnode in cluster.attention.iter() {
-        let mut guard = node.store.lock(vnode);
-        let copy = &guard.parts().1.copy;
-        report.unsettled.extend(copy.unsettled(vnode));
-        report.holdings.extend(copy.holding(vnode));
+    let changes = cluster.changes.load(SeqCst);
+    if changes != lists.changes {
+        *lists = Lists { changes, ..Lists::default() };
+        for vnode in cluster.attention.iter() {
+            let mut guard = node.store.lock(vnode);
+            let copy = &guard.parts().1.copy;
+            lists.unsettled.extend(copy.unsettled(vnode));
+            lists.holdings.extend(copy.holding(vnode));
+        }
     }
+    (report.unsettled, report.holdings) = (lists.unsettled.clone(), lists.holdings.clone());
     let usage_of = |vnode| {
         let mut guard = node.store.lock(vnode);
         let (table, _) = guard.parts();

@@ -1,5 +1,6 @@
 //! The background work of a cluster member: heartbeats, snapshots, handover deadlines, anti-entropy.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use shoal_map::{NodeSet, VNODES, Vnode};
@@ -21,8 +22,14 @@ const AUDIT_CHUNK_BYTES: u64 = 64 << 10;
 const AUDIT_VNODES: usize = 64;
 
 pub async fn run(node: &'static Node, cluster: &'static Cluster) {
-    let mut upkeep =
-        Upkeep { node, cluster, allowance_bytes: 0.0, refilled: Instant::now(), audited: (Vnode(0), 0) };
+    let mut upkeep = Upkeep {
+        node,
+        cluster,
+        allowance_bytes: 0.0,
+        refilled: Instant::now(),
+        audited: (Vnode(0), 0),
+        idle_at: None,
+    };
     let mut next_tick = Instant::now();
     loop {
         let tick = Instant::now() >= next_tick;
@@ -50,13 +57,15 @@ struct Upkeep {
     refilled: Instant,
     /// Where anti-entropy goes on.
     audited: (Vnode, u32),
+    /// The count of changes and the reachable peers with which snapshots last had nothing to wait for.
+    idle_at: Option<(u64, NodeSet)>,
 }
 
 impl Upkeep {
     fn tick(&mut self) {
         let (node, cluster, now_ms) = (self.node, self.cluster, clock::unix_ms());
         node.stats.add(Counter::BacklogOverflows, cluster.peers.tick());
-        for vnode in cluster.attention.iter() {
+        for vnode in cluster.retiring.iter() {
             cluster.with_copy(node, vnode, now_ms, |copy, _, host| copy.tick(host));
         }
         self.audit(now_ms);
@@ -68,12 +77,18 @@ impl Upkeep {
     async fn fill(&mut self) -> bool {
         let (node, cluster) = (self.node, self.cluster);
         self.refill();
+        let situation = Some((cluster.changes.load(SeqCst), cluster.peers.reachable()));
+        if self.idle_at == situation {
+            return false;
+        }
+        let mut throttled = false;
         let mut open: NodeSet =
             cluster.peers.reachable().iter().filter(|peer| cluster.peers.has_window(*peer)).collect();
         let (mut turn_bytes, mut waiting, mut now_ms) = (0, false, clock::unix_ms());
         for vnode in cluster.attention.iter() {
             loop {
                 let unthrottled = if self.allowance_bytes > 0.0 { open } else { NodeSet::EMPTY };
+                throttled |= unthrottled != open;
                 let sent = cluster.with_copy(node, vnode, now_ms, |copy, contents, host| {
                     if !copy.needs_attention() {
                         cluster.attention.remove(vnode);
@@ -97,6 +112,7 @@ impl Upkeep {
                 }
             }
         }
+        self.idle_at = situation.filter(|_| !waiting && !throttled);
         waiting
     }
 
