@@ -1,6 +1,7 @@
 //! The command table. Each command is declared once, beside its handler, and everything else that
 //! needs to know about commands reads it from here.
 
+mod catalog;
 mod cluster;
 mod connection;
 mod counters;
@@ -9,9 +10,11 @@ mod expiry;
 mod info;
 mod keys;
 mod pubsub;
+mod scripts;
 mod server;
 mod strings;
 mod table;
+mod topics;
 mod tracking;
 mod transactions;
 
@@ -31,6 +34,8 @@ static GROUPS: &[&[Command]] = &[
     transactions::COMMANDS,
     pubsub::COMMANDS,
     tracking::COMMANDS,
+    scripts::COMMANDS,
+    catalog::COMMANDS,
     crate::routing::HOLD_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,

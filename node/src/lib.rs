@@ -16,6 +16,7 @@ mod node;
 mod password;
 mod routing;
 mod run;
+mod scripts;
 mod stats;
 
 pub use flags::Flags;

@@ -14,6 +14,8 @@ pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same while other clients are waiting for that memory.
 pub const STARVED_STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
+pub const SCRIPT_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// Room for `HELLO` with a long password, and little else.
 pub const UNAUTHENTICATED: shoal_resp::Limits =
     shoal_resp::Limits { arguments: 10, argument_bytes: 2 << 10, request_bytes: 4 << 10 };
@@ -36,6 +38,11 @@ pub struct Limits {
     pub congested_bytes: usize,
     /// Keys that clients watch, block on or cache. Past it, some are reported as changed.
     pub watched_keys: usize,
+    /// How many scripts run at once.
+    pub script_threads: usize,
+    /// The Lua heap of each.
+    pub script_bytes: usize,
+    pub script_cache_bytes: usize,
 }
 
 impl Limits {
@@ -53,6 +60,7 @@ impl Limits {
     fn new(budget_bytes: u64, memory: u64) -> Self {
         let part = |divisor: u64| usize::try_from(memory / divisor).unwrap_or(usize::MAX);
         let value_bytes = part(64).min(512 << 20);
+        let script_threads = part(256 * MIB).clamp(2, 16);
         Self {
             budget_bytes,
             request: shoal_resp::Limits {
@@ -66,6 +74,9 @@ impl Limits {
             output_bytes: part(32),
             backlog_bytes: part(16),
             watched_keys: part(8 << 10),
+            script_threads,
+            script_bytes: part(32) / script_threads,
+            script_cache_bytes: part(128),
             congested_bytes: part(128).min(64 << 20),
         }
     }

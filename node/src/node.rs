@@ -16,6 +16,7 @@ use crate::limits::Limits;
 use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
 use crate::routing::{Hold, Ticket};
+use crate::scripts::Scripts;
 use crate::stats::Stats;
 
 pub struct Node {
@@ -30,6 +31,7 @@ pub struct Node {
     pub pool: Pool,
     pub pressure: Pressure,
     pub messaging: Messaging,
+    pub scripts: Scripts,
     /// Counts the locks that transactions have taken on this node's vnodes.
     pub locks_taken: AtomicU64,
     settings: RwLock<Settings>,
@@ -75,6 +77,7 @@ impl Node {
             pool: Pool::new(&limits),
             pressure: Pressure::default(),
             messaging: Messaging::default(),
+            scripts: Scripts::new(&limits),
             locks_taken: AtomicU64::new(0),
             settings: RwLock::new(settings),
         }

@@ -11,6 +11,10 @@ local MAX_RESULTS = 8000
 -- A table with holes can have a length far beyond its entries.
 local MAX_SHIFTED = 2 ^ 22
 
+-- Garbage counts against the memory limit, so it is collected early.
+collectgarbage("setpause", 150)
+collectgarbage("setstepmul", 400)
+
 local read_only = {}
 
 local function refuse()

@@ -4,8 +4,16 @@ use mlua::{Lua, LuaString, Result, Table, Value};
 
 use crate::context::{Context, MAX_DEPTH, array_shape, define, fail, number};
 
-const ESCAPES: [(u8, u8); 8] =
-    [(b'"', b'"'), (b'\\', b'\\'), (b'/', b'/'), (8, b'b'), (12, b'f'), (b'\n', b'n'), (b'\r', b'r'), (b'\t', b't')];
+const ESCAPES: [(u8, u8); 8] = [
+    (b'"', b'"'),
+    (b'\\', b'\\'),
+    (b'/', b'/'),
+    (8, b'b'),
+    (12, b'f'),
+    (b'\n', b'n'),
+    (b'\r', b'r'),
+    (b'\t', b't'),
+];
 
 pub fn define_all(lua: &Lua, native: &Table) -> Result<()> {
     native.raw_set("json_null", Value::NULL)?;
@@ -180,9 +188,11 @@ impl Decoder<'_> {
     fn value(&mut self, depth: usize) -> Result<Value> {
         match self.peek() {
             Some(b'"') => self.string(),
-            Some(b'{' | b'[') if depth >= self.max_depth => {
-                fail(format!("Found too many nested data structures ({}) at character {}", depth + 1, self.at + 1))
-            }
+            Some(b'{' | b'[') if depth >= self.max_depth => fail(format!(
+                "Found too many nested data structures ({}) at character {}",
+                depth + 1,
+                self.at + 1
+            )),
             Some(opening @ (b'{' | b'[')) => self.table(opening == b'{', depth + 1),
             _ if self.accept(b"true") => Ok(Value::Boolean(true)),
             _ if self.accept(b"false") => Ok(Value::Boolean(false)),
@@ -192,7 +202,8 @@ impl Decoder<'_> {
     }
 
     fn table(&mut self, is_object: bool, depth: usize) -> Result<Value> {
-        let (end, after_element) = if is_object { (b"}", "comma or object end") } else { (b"]", "comma or array end") };
+        let (end, after_element) =
+            if is_object { (b"}", "comma or object end") } else { (b"]", "comma or array end") };
         let (table, mut count) = (self.lua.create_table()?, 0);
         self.at += 1;
         while !self.accept(end) {
@@ -216,8 +227,11 @@ impl Decoder<'_> {
 
     fn number(&mut self) -> Result<Value> {
         let rest = &self.text[self.at..];
-        let length = rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
-        let Ok(number) = String::from_utf8_lossy(&rest[..length]).parse() else { return self.expected("value") };
+        let length =
+            rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
+        let Ok(number) = String::from_utf8_lossy(&rest[..length]).parse() else {
+            return self.expected("value");
+        };
         self.at += length;
         Ok(Value::Number(number))
     }

@@ -13,5 +13,5 @@ mod script;
 mod structs;
 
 pub use context::Host;
-pub use sandbox::{STACK_BYTES, Sandbox};
+pub use sandbox::{COMPILE_ERROR, STACK_BYTES, Sandbox};
 pub use script::{Options, Script, Sha};

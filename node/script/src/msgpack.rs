@@ -23,7 +23,9 @@ pub fn library(lua: &Lua) -> Result<Table> {
         unpack_many(lua, &mut &data.as_bytes()[..], usize::MAX)
     })?;
     define(lua, &library, "unpack_one", |lua, _, (data, offset)| unpack_part(lua, &data, 1, offset))?;
-    define(lua, &library, "unpack_limit", |lua, _, (data, limit, offset)| unpack_part(lua, &data, limit, offset))?;
+    define(lua, &library, "unpack_limit", |lua, _, (data, limit, offset)| {
+        unpack_part(lua, &data, limit, offset)
+    })?;
     Ok(library)
 }
 

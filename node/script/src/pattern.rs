@@ -41,11 +41,23 @@ pub fn define_all(lua: &Lua, native: &Table) -> Result<()> {
     })?;
     define(lua, native, "match", |lua, context, (text, pattern, from, _): Arguments| {
         let text = text.as_bytes();
-        Matcher::new(context, &text).search(lua, &pattern.as_bytes(), offset(from, text.len()), true, Shape::Match)
+        Matcher::new(context, &text).search(
+            lua,
+            &pattern.as_bytes(),
+            offset(from, text.len()),
+            true,
+            Shape::Match,
+        )
     })?;
     define(lua, native, "scan", |lua, context, (text, pattern, from, may_anchor): Arguments| {
         let from = offset(from, usize::MAX);
-        Matcher::new(context, &text.as_bytes()).search(lua, &pattern.as_bytes(), from, may_anchor, Shape::Both)
+        Matcher::new(context, &text.as_bytes()).search(
+            lua,
+            &pattern.as_bytes(),
+            from,
+            may_anchor,
+            Shape::Both,
+        )
     })
 }
 
@@ -70,7 +82,14 @@ impl<'a> Matcher<'a> {
         Self { context, text, captures: Vec::new(), steps: 0 }
     }
 
-    fn search(mut self, lua: &Lua, pattern: &[u8], from: usize, may_anchor: bool, shape: Shape) -> Result<MultiValue> {
+    fn search(
+        mut self,
+        lua: &Lua,
+        pattern: &[u8],
+        from: usize,
+        may_anchor: bool,
+        shape: Shape,
+    ) -> Result<MultiValue> {
         let anchored = pattern.strip_prefix(b"^").filter(|_| may_anchor);
         for start in (from..=self.text.len()).take(if anchored.is_some() { 1 } else { usize::MAX }) {
             if let Some(end) = self.matches(start, anchored.unwrap_or(pattern), 0)? {
@@ -81,7 +100,8 @@ impl<'a> Matcher<'a> {
     }
 
     fn results(mut self, lua: &Lua, start: usize, end: usize, shape: Shape) -> Result<MultiValue> {
-        let mut values = if shape == Shape::Match { MultiValue::new() } else { lua.pack_multi((start + 1, end))? };
+        let mut values =
+            if shape == Shape::Match { MultiValue::new() } else { lua.pack_multi((start + 1, end))? };
         if shape != Shape::Find && self.captures.is_empty() {
             self.captures.push(Capture::Closed(start, end));
         }
@@ -139,7 +159,14 @@ impl<'a> Matcher<'a> {
         Ok(self.text.get(at).is_some_and(|byte| item_has(item, *byte)))
     }
 
-    fn repeated(&mut self, at: usize, item: &[u8], repeat: u8, rest: &[u8], depth: usize) -> Result<Option<usize>> {
+    fn repeated(
+        &mut self,
+        at: usize,
+        item: &[u8],
+        repeat: u8,
+        rest: &[u8],
+        depth: usize,
+    ) -> Result<Option<usize>> {
         self.spend(item.len())?;
         let mut end = at;
         if repeat == b'-' {
@@ -169,7 +196,8 @@ impl<'a> Matcher<'a> {
     }
 
     fn close(&mut self, at: usize, rest: &[u8], depth: usize) -> Result<Option<usize>> {
-        let innermost = self.captures.iter().enumerate().rfind(|(_, capture)| matches!(capture, Capture::Open(_)));
+        let innermost =
+            self.captures.iter().enumerate().rfind(|(_, capture)| matches!(capture, Capture::Open(_)));
         let Some((index, &Capture::Open(start))) = innermost else { return fail("invalid pattern capture") };
         self.captures[index] = Capture::Closed(start, at);
         let found = self.matches(at, rest, depth + 1)?;

@@ -101,14 +101,15 @@ fn write_scalar(table: &Table, reply: &mut Reply<'_>) -> Result<bool> {
     } else if let Some(digits) = string_field(table, "big_number")? {
         line(reply, '(', String::from_utf8_lossy(&digits).replace(['\r', '\n'], " "));
     } else if let Value::Table(verbatim) = table.raw_get("verbatim_string")?
-        && let Some((mut format, text)) = string_field(&verbatim, "format")?.zip(string_field(&verbatim, "string")?)
+        && let Some((mut format, text)) =
+            string_field(&verbatim, "format")?.zip(string_field(&verbatim, "string")?)
     {
         format.resize(3, b' ');
         match reply.protocol {
             Protocol::Resp2 => reply.bulk(&text),
-            Protocol::Resp3 => {
-                reply.raw(&[format!("={}\r\n", text.len() + 4).as_bytes(), &format, b":", &text, b"\r\n"].concat())
-            }
+            Protocol::Resp3 => reply.raw(
+                &[format!("={}\r\n", text.len() + 4).as_bytes(), &format, b":", &text, b"\r\n"].concat(),
+            ),
         }
     } else {
         return Ok(false);

@@ -14,6 +14,8 @@ use crate::{Script, Sha, bit, json, msgpack, pattern, redis, reply, structs};
 
 /// What the thread of a sandbox needs for the deepest nesting that is allowed, unoptimised.
 pub const STACK_BYTES: usize = 16 << 20;
+/// How the error of a script that is no Lua begins.
+pub const COMPILE_ERROR: &str = "ERR Error compiling script";
 /// One instruction can copy the whole heap, so there must not be many between two looks.
 const INSTRUCTIONS_PER_CHECK: u32 = 200;
 /// Each holds one of the few thousand references that Lua 5.1 allows native code.
@@ -137,7 +139,7 @@ impl State {
     }
 }
 
-/// What `globals.lua` is built on.
+/// What the Lua files are built on.
 fn support(lua: &Lua, native: &Table) -> Result<()> {
     define(lua, native, "check", |_, context, ()| context.check())?;
     define(lua, native, "locate", |lua, context, error: Value| {
@@ -151,6 +153,11 @@ fn support(lua: &Lua, native: &Table) -> Result<()> {
             Ok((Value::String(lua.create_string(message(error))?), from_call))
         }
         _ => Ok((error, false)),
+    })?;
+    define(lua, native, "rep", |lua, context, (text, count): (mlua::LuaString, f64)| {
+        let (text, count) = (text.as_bytes(), count as usize);
+        context.allow(text.len().saturating_mul(count))?;
+        lua.create_string(if text.is_empty() { Vec::new() } else { text.repeat(count) })
     })?;
     // C's generator is one for the whole process, so a seed would not give one sequence.
     let generator = Rc::new(RefCell::new(fastrand::Rng::new()));
@@ -197,7 +204,7 @@ fn explain(context: &Context, script: &Script, error: &Error) -> String {
     let text = match (root(error), message(error)) {
         (Error::SyntaxError { message, .. }, _) => {
             let message = &message[..message.floor_char_boundary(MAX_ERROR_BYTES)];
-            return format!("ERR Error compiling script (new function): {message}");
+            return format!("{COMPILE_ERROR} (new function): {message}");
         }
         (_, text) if text == "not enough memory" => {
             format!("OOM the script went over its limit of {} bytes of memory", context.memory_bytes)

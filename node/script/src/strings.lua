@@ -1,24 +1,20 @@
 -- Replaces the string functions that could run for ever in C, or overflow its stack.
 
 local native = ...
-local scan, sub, rep, concat = native.scan, string.sub, string.rep, table.concat
+local scan, sub, concat = native.scan, string.sub, table.concat
 local error, type, select = error, type, select
 
 -- Pieces are joined this many at a time, since each costs more memory than a short text.
 local PIECES_AT_ONCE = 512
 
 string.dump, string.gfind = nil, nil
-string.find, string.match = native.find, native.match
+string.find, string.match, string.rep = native.find, native.match, native.rep
 
 local function text_argument(value, position, name)
   if type(value) ~= "string" and type(value) ~= "number" then
     error("bad argument #" .. position .. " to '" .. name .. "' (string expected, got " .. type(value) .. ")", 3)
   end
   return value .. ""
-end
-
-function string.rep(text, count)
-  return text == "" and "" or rep(text, count)
 end
 
 function string.gmatch(text, pattern)

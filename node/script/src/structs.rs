@@ -10,7 +10,9 @@ const MAX_RESULTS: usize = 8000;
 
 #[derive(Clone, Copy)]
 enum Kind {
-    Integer { signed: bool },
+    Integer {
+        signed: bool,
+    },
     Float,
     Padding,
     /// With a size of zero, its length is its own or the number before it.
@@ -38,7 +40,8 @@ impl<'a> Format<'a> {
 
     fn size(&mut self, default: usize) -> Result<usize> {
         let digits;
-        (digits, self.rest) = self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        (digits, self.rest) =
+            self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
         match String::from_utf8_lossy(digits).parse::<i32>() {
             _ if digits.is_empty() => Ok(default),
             Ok(size) => Ok(size as usize),
@@ -55,7 +58,11 @@ impl<'a> Format<'a> {
                 b'l' | b'L' | b'T' => (integer, 8),
                 b'i' | b'I' => match self.size(4)? {
                     bytes @ ..=MAX_INTEGER_BYTES => (integer, bytes),
-                    bytes => return fail(format!("integral size {bytes} is larger than limit of {MAX_INTEGER_BYTES}")),
+                    bytes => {
+                        return fail(format!(
+                            "integral size {bytes} is larger than limit of {MAX_INTEGER_BYTES}"
+                        ));
+                    }
                 },
                 b'f' => (Kind::Float, 4),
                 b'd' => (Kind::Float, 8),
@@ -67,7 +74,8 @@ impl<'a> Format<'a> {
                     continue;
                 }
             };
-            let alignment = if matches!(kind, Kind::Characters) { 1 } else { bytes.clamp(1, self.max_alignment) };
+            let alignment =
+                if matches!(kind, Kind::Characters) { 1 } else { bytes.clamp(1, self.max_alignment) };
             return Ok(Some(Field { kind, bytes, alignment, big_endian: self.big_endian }));
         }
         Ok(None)
@@ -138,7 +146,11 @@ fn pack(lua: &Lua, context: &Context, (format, mut values): (LuaString, MultiVal
 }
 
 /// The last result is the position after what was read.
-fn unpack(lua: &Lua, _: &Context, (format, data, from): (LuaString, LuaString, Option<i64>)) -> Result<MultiValue> {
+fn unpack(
+    lua: &Lua,
+    _: &Context,
+    (format, data, from): (LuaString, LuaString, Option<i64>),
+) -> Result<MultiValue> {
     let (format, data) = (format.as_bytes(), data.as_bytes());
     let Ok(mut at) = usize::try_from(from.unwrap_or(1).saturating_sub(1)) else {
         return fail("offset must be 1 or greater");
@@ -152,7 +164,9 @@ fn unpack(lua: &Lua, _: &Context, (format, data, from): (LuaString, LuaString, O
                 Some(Value::Number(length)) => length as usize,
                 _ => return fail("format 'c0' needs a previous size"),
             },
-            (Kind::Terminated, _) => memchr::memchr(0, rest).map_or_else(|| fail("unfinished string in data"), Ok)?,
+            (Kind::Terminated, _) => {
+                memchr::memchr(0, rest).map_or_else(|| fail("unfinished string in data"), Ok)?
+            }
             _ => field.bytes,
         };
         let Some(bytes) = rest.get(..length) else { return fail("data string too short") };
@@ -172,7 +186,8 @@ fn unpack(lua: &Lua, _: &Context, (format, data, from): (LuaString, LuaString, O
 
 fn read_number(field: &Field, bytes: &[u8]) -> f64 {
     let shift_in = |sum: u64, byte: &u8| sum << 8 | u64::from(*byte);
-    let bits = if field.big_endian { bytes.iter().fold(0, shift_in) } else { bytes.iter().rfold(0, shift_in) };
+    let bits =
+        if field.big_endian { bytes.iter().fold(0, shift_in) } else { bytes.iter().rfold(0, shift_in) };
     let unused = 64 - 8 * bytes.len().clamp(1, 8);
     match field.kind {
         Kind::Float if bytes.len() == 4 => f32::from_bits(bits as u32).into(),

@@ -126,6 +126,7 @@ impl Caller {
         if session.is_subscribed()
             && session.protocol == Protocol::Resp2
             && !command.flags.has(Flags::SUBSCRIBED)
+            && !self.nested
         {
             return Err(Error::while_subscribed(command.name));
         }

@@ -62,6 +62,21 @@ impl Caller {
         Ok(())
     }
 
+    /// Never waits. False if another client has one of them.
+    pub async fn lock_if_free(&mut self, wanted: &BTreeSet<Vnode>) -> Result<bool, Error> {
+        let missing: Vec<Vnode> = wanted.difference(&self.locks.held).copied().collect();
+        for some in missing.chunks(VNODES_AT_ONCE) {
+            if self.try_lock(some).await? < some.len() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn locked_vnodes(&self) -> &BTreeSet<Vnode> {
+        &self.locks.held
+    }
+
     /// Asks for all in one round, and keeps those before the first refusal. Returns their number.
     async fn try_lock(&mut self, vnodes: &[Vnode]) -> Result<usize, Error> {
         let token = *self.locks.token.get_or_insert_with(|| Token::new(self.session.node));

@@ -64,6 +64,8 @@ impl Flags {
     pub const PRIMARY: Self = Self(1 << 12);
     /// Runs even while a transaction has the vnode locked.
     pub const IGNORES_HOLD: Self = Self(1 << 13);
+    /// For operators. Monitors are not shown it.
+    pub const ADMIN: Self = Self(1 << 20);
 
     pub const GROWING_WRITE: Self = Self::WRITE.and(Self::GROWS);
 
@@ -169,6 +171,10 @@ impl Command {
 
     pub fn subcommands(&self) -> impl Iterator<Item = &'static Command> {
         all().filter(|other| other.name.split_once('|').is_some_and(|(container, _)| container == self.name))
+    }
+
+    pub fn is_scriptable(&self) -> bool {
+        self.flags.has(Flags::READ.and(Flags::WRITE).and(Flags::SCRIPTABLE))
     }
 
     #[inline]

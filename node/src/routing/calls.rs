@@ -1,5 +1,7 @@
 //! Internal commands that are addressed to a node rather than to a vnode.
 
+use std::time::Duration;
+
 use shoal_map::NodeId;
 use shoal_replication::wire::{Malformed, Reader, put_bytes};
 use shoal_resp::{Args, Protocol, Reply, Span, Value};
@@ -37,6 +39,13 @@ pub fn tell_peers(node: &Node, words: &[&[u8]]) {
 /// Runs a command on this node and on every peer within reach, and returns the RESP3 replies of
 /// those that answered, this node's first.
 pub async fn ask_nodes(node: &'static Node, words: &[&[u8]]) -> Vec<Value> {
+    ask_nodes_within(node, words, node.hold_limit()).await
+}
+
+/// For questions that should not wait until a silent peer is given up on.
+pub const PROMPT: Duration = Duration::from_secs(2);
+
+pub async fn ask_nodes_within(node: &'static Node, words: &[&[u8]], limit: Duration) -> Vec<Value> {
     let (body, mut tracker) = (encode(words), Tracker::default());
     if let Some(cluster) = &node.cluster {
         for peer in cluster.peers.reachable().iter() {
@@ -46,11 +55,10 @@ pub async fn ask_nodes(node: &'static Node, words: &[&[u8]]) -> Vec<Value> {
         }
     }
     let own = run(node, node.id(), &body).unwrap_or_default();
-    let responses =
-        tracker.collect(node.hold_limit()).await.into_iter().filter_map(|(_, event)| match event {
-            Event::Response(bytes) => Some(bytes),
-            Event::Quorum(_) | Event::NoResponse => None,
-        });
+    let responses = tracker.collect(limit).await.into_iter().filter_map(|(_, event)| match event {
+        Event::Response(bytes) => Some(bytes),
+        Event::Quorum(_) | Event::NoResponse => None,
+    });
     std::iter::once(own.into()).chain(responses).filter_map(|bytes| Value::read(&mut &bytes[..])).collect()
 }
 

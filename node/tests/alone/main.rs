@@ -6,4 +6,5 @@ mod limits;
 mod memory;
 mod messages;
 mod process;
+mod scripts;
 mod transactions;
