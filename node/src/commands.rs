@@ -5,13 +5,20 @@ mod catalog;
 mod cluster;
 mod connection;
 mod counters;
+mod dump;
 mod error;
 mod expiry;
+mod hashes;
 mod info;
 mod keys;
+mod listing;
+mod lists;
+mod members;
 mod pubsub;
 mod scripts;
 mod server;
+mod sets;
+mod sorted_sets;
 mod strings;
 mod table;
 mod topics;
@@ -25,6 +32,12 @@ pub use transactions::{Transaction, Watched, enqueue};
 static GROUPS: &[&[Command]] = &[
     strings::COMMANDS,
     counters::COMMANDS,
+    hashes::COMMANDS,
+    lists::COMMANDS,
+    sets::COMMANDS,
+    sorted_sets::COMMANDS,
+    sorted_sets::RANGE_COMMANDS,
+    dump::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
     connection::COMMANDS,

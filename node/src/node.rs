@@ -11,7 +11,7 @@ use shoal_store::{Config, Role, Store};
 
 use crate::client::{Clients, Pool};
 use crate::cluster::Cluster;
-use crate::data::Pressure;
+use crate::data::{Pressure, Staging};
 use crate::limits::Limits;
 use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
@@ -46,6 +46,7 @@ pub struct VnodeState {
     pub written: Position,
     pub hold: Hold,
     pub interests: Interests,
+    pub staging: Option<Box<Staging>>,
 }
 
 impl Node {

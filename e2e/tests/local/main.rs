@@ -2,6 +2,7 @@
 
 mod anti_entropy;
 mod cluster_port;
+mod collections;
 mod consistency_levels;
 mod dev_command;
 mod eviction_during_a_move;

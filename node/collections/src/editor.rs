@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::collection::Form;
 use crate::edit::{Edit, Indexes};
-use crate::{Collection, Element, Kind, Outcome, Record, View};
+use crate::{Collection, Draw, Element, Kind, Outcome, Record, View};
 
 /// Makes a packed collection large when it must. A replay never does, so that the limits need not
 /// be the same everywhere: copies are then to be sent the whole collection instead of the log.
@@ -79,10 +79,13 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// For a hash, set or sorted set: removes the members that `choose` hands to its argument.
-    pub fn remove_chosen(&mut self, choose: impl FnOnce(View<'_>, &mut dyn FnMut(Element<'_>))) {
+    /// For a hash, set or sorted set. The log names the members.
+    pub fn remove_drawn(&mut self, draw: Draw) {
         let mut members = Vec::new();
-        choose(self.view(), &mut |member| member.append(&mut members));
+        draw.each(self.view(), |record| {
+            record.member.append(&mut members);
+            true
+        });
         Record::all(&members, false).for_each(|record| _ = self.remove(record.member));
     }
 

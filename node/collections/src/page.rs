@@ -4,11 +4,13 @@
 //! key (4 bytes), start (2) | key, start | ... | record | record | ...
 //! ```
 
+use std::cmp::Ordering;
 use std::ops::{Range, RangeInclusive};
 
 use crate::{Record, heap};
 
 const SLOT: usize = 6;
+const GROUP: usize = 8;
 const MAX_RECORDS: usize = 64;
 /// A larger page is split. A larger record has a page to itself, which keeps every start small.
 const MAX_BYTES: usize = 4 << 10;
@@ -56,18 +58,30 @@ impl Page {
         Record::take(&mut &self.bytes[self.start(at)..], self.paired).expect("a page holds whole records")
     }
 
-    /// How many records have a key below `keys`, or one within them and are `before`.
+    /// Finds a record, or where it would be. Records with a key outside `keys` are not read; `cmp` judges the others.
     #[inline]
-    pub fn partition(&self, keys: &RangeInclusive<u32>, before: impl Fn(Record<'_>) -> bool) -> usize {
-        // Unlike a binary search, this lets the processor load all of the directory at once.
-        let mut low = self.slots().iter().filter(|slot| key_of(slot) < *keys.start()).count();
+    pub fn search(
+        &self,
+        keys: &RangeInclusive<u32>,
+        cmp: impl Fn(Record<'_>) -> Ordering,
+    ) -> Result<(usize, Record<'_>), usize> {
+        // Each group is about a cache line, and the processor can load all of them at once.
+        let (groups, _) = self.slots().as_chunks::<GROUP>();
+        let below = |slot: &&[u8; SLOT]| key_of(slot) < *keys.start();
+        let mut low = GROUP * groups.iter().map(|group| &group[GROUP - 1]).filter(below).count();
+        low += self.slots()[low..].iter().take(GROUP).filter(below).count();
         let mut high =
             low + self.slots()[low..].iter().take_while(|slot| key_of(slot) <= *keys.end()).count();
         while low < high {
             let middle = low.midpoint(high);
-            if before(self.record(middle)) { low = middle + 1 } else { high = middle }
+            let record = self.record(middle);
+            match cmp(record) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok((middle, record)),
+                Ordering::Greater => high = middle,
+            }
         }
-        low
+        Err(low)
     }
 
     /// Adds `record` at `at`. Returns the pages that must follow this one, if it could not hold all.

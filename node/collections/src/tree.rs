@@ -48,10 +48,8 @@ impl<C: Fn(Record<'_>) -> Ordering> Probe<C> {
     }
 
     #[inline]
-    fn place_in(&self, page: &Page) -> Result<usize, usize> {
-        let end = page.partition(&(self.key..=self.key), |record| (self.cmp)(record).is_le());
-        let found = |at: &usize| page.key(*at) == self.key && (self.cmp)(page.record(*at)).is_eq();
-        end.checked_sub(1).filter(found).ok_or(end)
+    fn place_in<'a>(&self, page: &'a Page) -> Result<(usize, Record<'a>), usize> {
+        page.search(&(self.key..=self.key), &self.cmp)
     }
 }
 
@@ -87,7 +85,7 @@ impl Tree {
         let mut node = &self.root;
         loop {
             match &node.body {
-                Body::Leaf(page) => return probe.place_in(page).ok().map(|at| page.record(at)),
+                Body::Leaf(page) => return probe.place_in(page).ok().map(|(_, record)| record),
                 Body::Branch(children) => node = &children[probe.child_in(children)],
             }
         }
@@ -98,7 +96,11 @@ impl Tree {
         let (mut node, mut rank) = (&self.root, 0);
         loop {
             match &node.body {
-                Body::Leaf(page) => return rank + page.partition(&keys, before),
+                Body::Leaf(page) => {
+                    let cmp =
+                        |record: Record<'_>| if before(record) { Ordering::Less } else { Ordering::Greater };
+                    return rank + page.search(&keys, cmp).map_or_else(|at| at, |(at, _)| at);
+                }
                 Body::Branch(children) => {
                     let at = choose(children, &keys, &before);
                     rank += children[..at].iter().map(|child| child.len).sum::<usize>();
@@ -306,11 +308,12 @@ fn set_in_page(
     new: Option<Record<'_>>,
     seen: impl FnOnce(Record<'_>),
 ) -> [Option<Page>; 2] {
-    let place = probe.place_in(page).inspect(|at| seen(page.record(*at)));
+    let place = probe.place_in(page).inspect(|(_, old)| seen(*old));
     match (place, new) {
-        (Ok(at), Some(record)) => return page.replace(at, record),
+        (Ok((_, old)), Some(record)) if old.value == record.value => {}
+        (Ok((at, _)), Some(record)) => return page.replace(at, record),
         (Err(at), Some(record)) => return page.insert(at, probe.key, record),
-        (Ok(at), None) => page.remove(at),
+        (Ok((at, _)), None) => page.remove(at),
         (Err(_), None) => {}
     }
     [None, None]

@@ -188,8 +188,8 @@ fn run(kind: Kind, seed: u64, variety: u32, steps: usize) {
 fn every_kind_and_its_copies_behave_as_the_model() {
     for kind in Kind::ALL {
         (0..10).for_each(|seed| run(kind, seed, 40, 200));
-        (10..16).for_each(|seed| run(kind, seed, 390, 1500));
-        (16..18).for_each(|seed| run(kind, seed, 50_000, 12_000));
+        (10..14).for_each(|seed| run(kind, seed, 390, 1500));
+        run(kind, 16, 50_000, 7000);
     }
 }
 

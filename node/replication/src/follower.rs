@@ -59,6 +59,14 @@ impl Follower {
             Message::Chunk { at, round, span, entries } => {
                 self.chunk(at, round, span, entries, contents, host)
             }
+            Message::Ahead { at, round, rank, .. } if !self.expects(at, rank) => {
+                Some(self.fall_behind(at, round))
+            }
+            Message::Ahead { at, rank, part, .. } => {
+                self.stream = Stream::Filling { at, next_rank: rank };
+                contents.import_ahead(rank, part);
+                None
+            }
             Message::Audit { at, span } if self.level_position() == Some(at) && !matches(contents, span) => {
                 host.notice(Notice::Differed);
                 Some(Message::Differs { at, span })
@@ -114,6 +122,11 @@ impl Follower {
         self.become_level(at, round)
     }
 
+    /// Whether a snapshot can begin or go on at `rank`.
+    fn expects(&self, at: Position, rank: u32) -> bool {
+        rank == 0 || self.stream == (Stream::Filling { at, next_rank: rank })
+    }
+
     fn chunk<T>(
         &mut self,
         at: Position,
@@ -123,7 +136,7 @@ impl Follower {
         contents: &mut impl Contents,
         host: &mut impl Host<T>,
     ) -> Option<Message<'static>> {
-        if span.start != 0 && self.stream != (Stream::Filling { at, next_rank: span.start }) {
+        if !self.expects(at, span.start) {
             return Some(self.fall_behind(at, round));
         }
         self.mixed = true;

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use shoal_map::{Assignment, NodeId, NodeSet, Offset, Position};
 
-use crate::{Contents, Host, Message, Notice, Outcome, RANKS};
+use crate::{Bookmark, Contents, Host, Message, Notice, Outcome, RANKS};
 
 /// A snapshot, audit or repair holds the vnode's lock for about this much data at a time.
 const CHUNK_BYTES: usize = 64 << 10;
@@ -31,13 +31,15 @@ struct Waiting<T> {
     ticket: T,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 struct Peer {
     node: NodeId,
     stage: Stage,
     round: u32,
     /// In this term.
     acked: Option<Offset>,
+    /// Within the rank that its snapshot has got to.
+    bookmark: Bookmark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,8 +81,13 @@ impl<T> Leader<T> {
         (self.voters, self.leaving, self.needed) = (voters, assignment.leaving, needed);
 
         self.peers.retain(|peer| others.contains(peer.node));
-        let added =
-            (others - known).iter().map(|node| Peer { node, stage: Stage::Asked, round: 0, acked: None });
+        let added = (others - known).iter().map(|node| Peer {
+            node,
+            stage: Stage::Asked,
+            round: 0,
+            acked: None,
+            bookmark: None,
+        });
         self.peers.reserve_exact((others - known).len());
         self.peers.extend(added);
         if changed || doubt {
@@ -185,8 +192,15 @@ impl<T> Leader<T> {
             }
             Message::Differs { span, .. } if peer.stage == Stage::Level => {
                 let mut entries = Vec::new();
-                let span = contents.export(span.ranks(), 2 * CHUNK_BYTES, Some(&mut entries));
-                host.send(from, &Message::Repair { at: self.position, span, entries: &entries });
+                if contents.export_ahead(span.start, &mut None, 0, &mut entries) {
+                    // Too large for a repair. The first chunk tells the copy that it is no longer level.
+                    peer.stage = Stage::Unfilled;
+                    self.fill(NodeSet::of(from), contents, host);
+                    host.notice(Notice::Progress);
+                } else {
+                    let span = contents.export(span.ranks(), 2 * CHUNK_BYTES, Some(&mut entries));
+                    host.send(from, &Message::Repair { at: self.position, span, entries: &entries });
+                }
             }
             _ => {}
         }
@@ -224,11 +238,20 @@ impl<T> Leader<T> {
                     Stage::Asked | Stage::Level => None,
                 }
             })?;
-        if start == 0 {
+        if peer.stage == Stage::Unfilled {
             self.last_round = self.last_round.wrapping_add(1);
-            peer.round = self.last_round;
+            (peer.stage, peer.round, peer.bookmark) =
+                (Stage::Filling { next_rank: 0 }, self.last_round, None);
         }
         let mut entries = Vec::new();
+        if contents.export_ahead(start, &mut peer.bookmark, CHUNK_BYTES, &mut entries) {
+            host.send(
+                peer.node,
+                &Message::Ahead { at: self.position, round: peer.round, rank: start, part: &entries },
+            );
+            return Some((peer.node, entries.len()));
+        }
+        peer.bookmark = None;
         let span = contents.export(start..RANKS, CHUNK_BYTES, Some(&mut entries));
         peer.stage = if span.end == RANKS { Stage::Asked } else { Stage::Filling { next_rank: span.end } };
         host.send(

@@ -20,6 +20,7 @@ mod message;
 mod tests;
 pub mod wire;
 
+use std::any::Any;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -32,6 +33,9 @@ pub const TICK: Duration = Duration::from_millis(25);
 
 /// A vnode's keys are spread over this many ranks, the same way on every node.
 pub const RANKS: u32 = 1 << 24;
+
+/// Where [`Contents::export_ahead`] has got to for one follower. `None` at first.
+pub type Bookmark = Option<Box<dyn Any + Send>>;
 
 /// The data of one vnode.
 pub trait Contents {
@@ -48,6 +52,22 @@ pub trait Contents {
 
     /// Makes `exported` the whole content of `ranks`.
     fn import(&mut self, ranks: Range<u32>, exported: &[u8]);
+
+    /// For a rank with too much in it for one chunk: appends the next part of what must reach a
+    /// follower first, or returns false if the rank can be exported now. An export with a limit
+    /// gives such a rank a span of its own.
+    fn export_ahead(
+        &mut self,
+        _rank: u32,
+        _bookmark: &mut Bookmark,
+        _max_bytes: usize,
+        _out: &mut Vec<u8>,
+    ) -> bool {
+        false
+    }
+
+    /// Keeps a part aside for the import of `rank`, and current with the writes until then.
+    fn import_ahead(&mut self, _rank: u32, _part: &[u8]) {}
 
     /// While true, and only then, the owner may expire and evict keys as writes of its own.
     fn set_primary(&mut self, primary: bool);

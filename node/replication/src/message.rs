@@ -31,6 +31,8 @@ pub enum Message<'a> {
     Write { at: Position, effect: &'a [u8] },
     /// Primary: the next part of a snapshot, which begins at rank zero.
     Chunk { at: Position, round: u32, span: Span, entries: &'a [u8] },
+    /// Primary: a part of the chunk that will begin at `rank`, which is too large to go at once.
+    Ahead { at: Position, round: u32, rank: u32, part: &'a [u8] },
     /// Primary: compare this digest with yours.
     Audit { at: Position, span: Span },
     /// Primary: replace this range, which differed.
@@ -57,6 +59,7 @@ const ACK: u8 = 7;
 const LEVEL: u8 = 8;
 const BEHIND: u8 = 9;
 const DIFFERS: u8 = 10;
+const AHEAD: u8 = 11;
 
 impl<'a> Message<'a> {
     /// An encoded message begins with a byte below this. The rest are free for others on the link.
@@ -68,6 +71,7 @@ impl<'a> Message<'a> {
             Self::Follow { at, .. } => (FOLLOW, at),
             Self::Write { at, .. } => (WRITE, at),
             Self::Chunk { at, .. } => (CHUNK, at),
+            Self::Ahead { at, .. } => (AHEAD, at),
             Self::Audit { at, .. } => (AUDIT, at),
             Self::Repair { at, .. } => (REPAIR, at),
             Self::Handover { at, .. } => (HANDOVER, at),
@@ -103,6 +107,11 @@ impl<'a> Message<'a> {
                 put_span(out, span);
                 put_bytes(out, entries);
             }
+            Self::Ahead { round, rank, part, .. } => {
+                put_number(out, round.into());
+                put_number(out, rank.into());
+                put_bytes(out, part);
+            }
             Self::Repair { span, entries, .. } => {
                 put_span(out, span);
                 put_bytes(out, entries);
@@ -127,6 +136,7 @@ impl<'a> Message<'a> {
             }
             WRITE => Self::Write { at, effect: input.bytes()? },
             CHUNK => Self::Chunk { at, round: input.number()?, span: span(input)?, entries: input.bytes()? },
+            AHEAD => Self::Ahead { at, round: input.number()?, rank: input.number()?, part: input.bytes()? },
             AUDIT => Self::Audit { at, span: span(input)? },
             REPAIR => Self::Repair { at, span: span(input)?, entries: input.bytes()? },
             HANDOVER => Self::Handover { at, term: Epoch(input.number()?) },

@@ -93,6 +93,16 @@ impl<'a> Reply<'a> {
         self.raw(b"\r\n");
     }
 
+    pub fn double(&mut self, number: f64) {
+        let text = crate::format_double(number);
+        if self.protocol == Protocol::Resp2 {
+            return self.bulk(&text);
+        }
+        self.out.push(b',');
+        self.raw(&text);
+        self.raw(b"\r\n");
+    }
+
     pub fn text(&mut self, text: &str) {
         self.bulk(text.as_bytes());
     }

@@ -79,7 +79,7 @@ impl Cluster {
             state.hold.pass_on(node, vnode, assignment.primary());
             state.interests.fire_all(node);
         }
-        let mut contents = VnodeContents { store: &node.store, table, now_ms };
+        let mut contents = VnodeContents { store: &node.store, table, staging: &mut state.staging, now_ms };
         state.copy.assign(assignment, skipped, &mut contents, &mut self.host(node, vnode));
     }
 

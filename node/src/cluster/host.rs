@@ -36,7 +36,7 @@ impl Cluster {
         let (table, state) = guard.parts();
         step(
             &mut state.copy,
-            &mut VnodeContents { store: &node.store, table, now_ms },
+            &mut VnodeContents { store: &node.store, table, staging: &mut state.staging, now_ms },
             &mut self.host(node, vnode),
         )
     }

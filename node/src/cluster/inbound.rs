@@ -132,9 +132,10 @@ fn handle(
         match message {
             _ if vnode.index() >= VNODES => return Err(Malformed),
             Message::Audit { .. } if node.pressure.is_lossy(now_ms) => continue,
-            Message::Write { .. } | Message::Chunk { .. } | Message::Repair { .. } => {
-                data::make_room_for_replica(node, now_ms)
-            }
+            Message::Write { .. }
+            | Message::Ahead { .. }
+            | Message::Chunk { .. }
+            | Message::Repair { .. } => data::make_room_for_replica(node, now_ms),
             _ => {}
         }
         cluster.with_copy(node, vnode, now_ms, |copy, contents, host| {

@@ -4,6 +4,7 @@ use shoal_resp::{Args, Reply};
 
 use super::{Command, Error, Flags, integer};
 use crate::data::Slot;
+use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
     Command::on_key("incr", 2, Flags::GROWING_WRITE, |slot, _, reply| add(slot, 1, reply)),
@@ -15,28 +16,32 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("incrbyfloat", 3, Flags::GROWING_WRITE, incrbyfloat),
 ];
 
+pub(super) const OVERFLOW: Error = Error::fixed("ERR increment or decrement would overflow");
+
 fn decrby(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let amount = integer(&args[2])?.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?;
     add(slot, amount, reply)
 }
 
 fn add(slot: &mut Slot<'_>, amount: i64, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (old, attributes) = match slot.peek() {
+    let (old, attributes) = match slot.peek_string()? {
         Some(entry) => (integer(&entry.value())?, entry.attributes()),
         None => Default::default(),
     };
-    let new = old.checked_add(amount).ok_or(Error::fixed("ERR increment or decrement would overflow"))?;
+    let new = old.checked_add(amount).ok_or(OVERFLOW)?;
     slot.put(itoa::Buffer::new().format(new).as_bytes(), attributes);
+    slot.notify(Class::String, "incrby");
     reply.integer(new);
     Ok(())
 }
 
 fn incrbyfloat(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (sum, attributes) = match slot.peek() {
+    let (sum, attributes) = match slot.peek_string()? {
         Some(entry) => (add_decimals(&entry.value(), &args[2])?, entry.attributes()),
         None => (add_decimals(b"0", &args[2])?, Default::default()),
     };
     slot.put(sum.as_bytes(), attributes);
+    slot.notify(Class::String, "incrbyfloat");
     reply.text(&sum);
     Ok(())
 }
@@ -46,15 +51,19 @@ const PLACES: usize = 17;
 /// Redis refuses to read a longer number.
 const MAX_FLOAT_BYTES: usize = 5 << 10;
 
+/// A number and its spelling.
+pub(super) fn decimal(bytes: &[u8]) -> Result<(f64, &str), Error> {
+    let text = Some(bytes)
+        .filter(|bytes| bytes.len() < MAX_FLOAT_BYTES)
+        .and_then(|bytes| str::from_utf8(bytes).ok());
+    let number = text.and_then(|text| text.parse::<f64>().ok()).filter(|number| !number.is_nan());
+    number.zip(text).ok_or(Error::NOT_A_FLOAT)
+}
+
 /// Redis adds in extended precision, so that 0.1 and 0.2 make 0.3. Fixed point gives the same for
 /// the numbers that people use, and doubles cover the rest of the range.
 pub(super) fn add_decimals(left: &[u8], right: &[u8]) -> Result<String, Error> {
-    let read = |bytes| {
-        let text = str::from_utf8(bytes).ok().filter(|text| text.len() < MAX_FLOAT_BYTES);
-        let number = text.and_then(|text| text.parse::<f64>().ok()).filter(|number| !number.is_nan());
-        number.zip(text).ok_or(Error::NOT_A_FLOAT)
-    };
-    let ((left, left_text), (right, right_text)) = (read(left)?, read(right)?);
+    let ((left, left_text), (right, right_text)) = (decimal(left)?, decimal(right)?);
     if !(left + right).is_finite() {
         return Err(Error::fixed("ERR increment would produce NaN or Infinity"));
     }

@@ -34,6 +34,6 @@ fn touch(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), 
 }
 
 fn kind(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    reply.status(if slot.peek().is_some() { "string" } else { "none" });
+    reply.status(slot.peek().as_ref().map_or("none", crate::data::type_name));
     Ok(())
 }

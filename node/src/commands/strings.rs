@@ -6,6 +6,7 @@ use shoal_store::Attributes;
 use super::expiry::TimeUnit;
 use super::{Command, Error, Flags, integer, is};
 use crate::data::Slot;
+use crate::messaging::Class;
 use crate::routing::Merge;
 
 pub const COMMANDS: &[Command] = &[
@@ -27,12 +28,32 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("getrange", 4, Flags::READ, getrange),
     Command::on_key("substr", 4, Flags::READ, getrange),
     Command::on_key("setrange", 4, Flags::GROWING_WRITE, setrange),
-    Command::on_each_key("mget", 1, Flags::READ, get, Merge::Array),
+    Command::on_each_key("mget", 1, Flags::READ, mget, Merge::Array),
     Command::on_each_key("mset", 2, Flags::GROWING_WRITE, set, Merge::First),
 ];
 
 fn get(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     slot.reply_value(reply).map(drop)
+}
+
+fn mget(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    match get(slot, args, reply) {
+        Err(error) if error == Error::WRONG_TYPE => reply.null(),
+        outcome => outcome?,
+    }
+    Ok(())
+}
+
+/// Replaces a value of any type.
+#[inline]
+fn store(slot: &mut Slot<'_>, value: &[u8], attributes: Attributes) {
+    slot.put(value, attributes);
+    slot.notify(Class::String, "set");
+}
+
+fn delete(slot: &mut Slot<'_>) {
+    slot.remove();
+    slot.notify(Class::Generic, "del");
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +112,7 @@ fn set(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(),
     if args.len() > 3 {
         return set_with_options(slot, args, reply);
     }
-    slot.put(&args[2], Attributes::default());
+    store(slot, &args[2], Attributes::default());
     reply.ok();
     Ok(())
 }
@@ -108,9 +129,12 @@ fn set_with_options(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) 
     if options.get {
         slot.reply_value(reply)?;
     }
-    let met = options.condition.is_none_or(|condition| holds(slot, condition));
+    let met = options.condition.map_or(Ok(true), |condition| holds(slot, condition))?;
     if met {
-        slot.put(&args[2], Attributes { expires_at_ms, cost_ms, ..Attributes::default() });
+        store(slot, &args[2], Attributes { expires_at_ms, cost_ms, ..Attributes::default() });
+        if let Some(Lifetime::Time(..)) = options.lifetime {
+            slot.notify(Class::Generic, "expire");
+        }
     }
     match (options.get, met) {
         (true, _) => {}
@@ -120,20 +144,20 @@ fn set_with_options(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) 
     Ok(())
 }
 
-fn holds(slot: &Slot<'_>, condition: Condition<'_>) -> bool {
-    match (condition, slot.peek()) {
-        (Condition::Equals(value), Some(entry)) => {
-            entry.value_len() == value.len() && *entry.value() == *value
-        }
-        (condition, Some(_)) => condition == Condition::Present,
-        (condition, None) => condition == Condition::Absent,
-    }
+fn holds(slot: &Slot<'_>, condition: Condition<'_>) -> Result<bool, Error> {
+    Ok(match condition {
+        Condition::Absent => slot.peek().is_none(),
+        Condition::Present => slot.peek().is_some(),
+        Condition::Equals(value) => slot
+            .peek_string()?
+            .is_some_and(|entry| entry.value_len() == value.len() && *entry.value() == *value),
+    })
 }
 
 fn setnx(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let absent = holds(slot, Condition::Absent);
+    let absent = slot.peek().is_none();
     if absent {
-        slot.put(&args[2], Attributes::default());
+        store(slot, &args[2], Attributes::default());
     }
     reply.integer(absent.into());
     Ok(())
@@ -147,20 +171,21 @@ fn set_for(
     reply: &mut Reply<'_>,
 ) -> Result<(), Error> {
     let expires_at_ms = Some(unit.positive_deadline(&args[2], slot.now_ms, name)?);
-    slot.put(&args[3], Attributes { expires_at_ms, ..Attributes::default() });
+    store(slot, &args[3], Attributes { expires_at_ms, ..Attributes::default() });
+    slot.notify(Class::Generic, "expire");
     reply.ok();
     Ok(())
 }
 
 fn getset(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     slot.reply_value(reply)?;
-    slot.put(&args[2], Attributes::default());
+    store(slot, &args[2], Attributes::default());
     Ok(())
 }
 
 fn getdel(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     if slot.reply_value(reply)? {
-        slot.remove();
+        delete(slot);
     }
     Ok(())
 }
@@ -173,45 +198,52 @@ fn getex(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(
     };
     if slot.reply_value(reply)? {
         match lifetime {
-            None => {}
-            Some(Lifetime::Keyword) => slot.set_expiry(None),
-            Some(Lifetime::Time(unit, time)) => {
-                slot.set_expiry(Some(unit.positive_deadline(time, slot.now_ms, "getex")?))
+            Some(Lifetime::Keyword) if slot.peek().is_some_and(|entry| entry.expires_at_ms().is_some()) => {
+                slot.set_expiry(None);
+                slot.notify(Class::Generic, "persist");
             }
+            Some(Lifetime::Time(unit, time)) => {
+                let at_ms = unit.positive_deadline(time, slot.now_ms, "getex")?;
+                slot.set_expiry(Some(at_ms));
+                slot.notify(Class::Generic, if at_ms > slot.now_ms { "expire" } else { "del" });
+            }
+            Some(Lifetime::Keyword) | None => {}
         }
     }
     Ok(())
 }
 
 fn delifeq(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let equal = holds(slot, Condition::Equals(&args[2]));
+    let equal = holds(slot, Condition::Equals(&args[2]))?;
     if equal {
-        slot.remove();
+        delete(slot);
     }
     reply.integer(equal.into());
     Ok(())
 }
 
 fn strlen(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    reply.count(slot.read().map_or(0, |entry| entry.value_len()));
+    reply.count(slot.read_string()?.0.map_or(0, |entry| entry.value_len()));
     Ok(())
 }
 
 fn append(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let length = slot.peek().map(|entry| entry.value_len());
+    let length = slot.peek_string()?.map(|entry| entry.value_len());
     reply.count(write_range(slot, length, length.unwrap_or(0), &args[2])?);
+    slot.notify(Class::String, "append");
     Ok(())
 }
 
 fn setrange(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let offset =
         usize::try_from(integer(&args[2])?).map_err(|_| Error::fixed("ERR offset is out of range"))?;
-    let length = slot.peek().map(|entry| entry.value_len());
-    reply.count(if args[3].is_empty() {
-        length.unwrap_or(0)
+    let length = slot.peek_string()?.map(|entry| entry.value_len());
+    if args[3].is_empty() {
+        reply.count(length.unwrap_or(0));
     } else {
-        write_range(slot, length, offset, &args[3])?
-    });
+        reply.count(write_range(slot, length, offset, &args[3])?);
+        slot.notify(Class::String, "setrange");
+    }
     Ok(())
 }
 
@@ -239,7 +271,7 @@ fn write_range(
 
 fn getrange(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let (start, end) = (integer(&args[2])?, integer(&args[3])?);
-    let (entry, lease) = slot.read_with_lease();
+    let (entry, lease) = slot.read_string()?;
     let value = entry.as_ref().map(|entry| entry.value()).unwrap_or_default();
     let from_start =
         |index: i64| if index < 0 { (index + value.len() as i64).max(0) } else { index } as usize;

@@ -1,9 +1,11 @@
 //! Changes as they travel to other copies. A primary sends what a command did, not the command, so
-//! that clocks and randomness cannot make copies differ. A snapshot is a series of `Put`s.
+//! that clocks and randomness cannot make copies differ. A snapshot is a series of them too.
 
+use shoal_collections::{Collection, Kind};
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number};
-use shoal_store::{Attributes, Entry};
+use shoal_store::Attributes;
 
+use super::collection;
 use crate::limits::{DATABASES, MAX_KEY_BYTES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,15 +16,44 @@ pub struct Effect<'a> {
     pub change: Change<'a>,
 }
 
-/// Only `Put` creates a key, so a replica that dropped one never ends up with a part of its value.
+/// Only a whole value creates a key, so a replica that dropped one never ends up with a part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    Put { value: &'a [u8], attributes: Attributes },
-    WriteAt { offset: usize, bytes: &'a [u8] },
-    Expire { at_ms: Option<u64> },
+    /// A string, or a packed collection.
+    Put {
+        value: &'a [u8],
+        attributes: Attributes,
+    },
+    PutLarge {
+        records: &'a [u8],
+        attributes: Attributes,
+    },
+    WriteAt {
+        offset: usize,
+        bytes: &'a [u8],
+    },
+    /// What was done to a collection.
+    Edit {
+        log: &'a [u8],
+    },
+    Expire {
+        at_ms: Option<u64>,
+    },
     Remove,
     FlushDatabase,
     FlushAll,
+    /// A collection will come in pieces.
+    Begin {
+        kind: u8,
+        len: usize,
+    },
+    Piece {
+        bytes: &'a [u8],
+    },
+    /// What came in pieces is the value.
+    Adopt {
+        attributes: Attributes,
+    },
 }
 
 // The high half of the first byte. The low half is the database.
@@ -32,6 +63,11 @@ const EXPIRE: u8 = 2;
 const REMOVE: u8 = 3;
 const FLUSH_DATABASE: u8 = 4;
 const FLUSH_ALL: u8 = 5;
+const PUT_LARGE: u8 = 6;
+const EDIT: u8 = 7;
+const BEGIN: u8 = 8;
+const PIECE: u8 = 9;
+const ADOPT: u8 = 10;
 
 const _: () = assert!(DATABASES <= 16);
 
@@ -45,15 +81,25 @@ impl<'a> Effect<'a> {
             Change::Remove => REMOVE,
             Change::FlushDatabase => FLUSH_DATABASE,
             Change::FlushAll => FLUSH_ALL,
+            Change::PutLarge { .. } => PUT_LARGE,
+            Change::Edit { .. } => EDIT,
+            Change::Begin { .. } => BEGIN,
+            Change::Piece { .. } => PIECE,
+            Change::Adopt { .. } => ADOPT,
         };
         out.push(tag << 4 | self.db);
         put_bytes(out, self.key);
         match self.change {
-            Change::Put { value, attributes } => {
-                put_optional(out, attributes.expires_at_ms);
-                put_optional(out, attributes.cost_ms.map(u64::from));
-                put_bytes(out, value);
+            Change::Put { value: bytes, attributes } | Change::PutLarge { records: bytes, attributes } => {
+                put_attributes(out, attributes);
+                put_bytes(out, bytes);
             }
+            Change::Edit { log: bytes } | Change::Piece { bytes } => put_bytes(out, bytes),
+            Change::Begin { kind, len } => {
+                out.push(kind);
+                put_number(out, len as u64);
+            }
+            Change::Adopt { attributes } => put_attributes(out, attributes),
             Change::WriteAt { offset, bytes } => {
                 put_number(out, offset as u64);
                 put_bytes(out, bytes);
@@ -68,14 +114,12 @@ impl<'a> Effect<'a> {
         let head = input.byte()?;
         let key = Some(input.bytes()?).filter(|key| key.len() <= MAX_KEY_BYTES).ok_or(Malformed)?;
         let change = match head >> 4 {
-            PUT => {
-                let attributes = Attributes {
-                    expires_at_ms: optional(input)?,
-                    cost_ms: optional(input)?,
-                    ..Attributes::default()
-                };
-                Change::Put { value: input.bytes()?, attributes }
-            }
+            PUT => Change::Put { attributes: attributes(input)?, value: input.bytes()? },
+            PUT_LARGE => Change::PutLarge { attributes: attributes(input)?, records: input.bytes()? },
+            EDIT => Change::Edit { log: input.bytes()? },
+            BEGIN => Change::Begin { kind: input.byte()?, len: input.number()? },
+            PIECE => Change::Piece { bytes: input.bytes()? },
+            ADOPT => Change::Adopt { attributes: attributes(input)? },
             WRITE_AT => Change::WriteAt { offset: input.number::<u32>()? as usize, bytes: input.bytes()? },
             EXPIRE => Change::Expire { at_ms: optional(input)? },
             REMOVE => Change::Remove,
@@ -87,10 +131,19 @@ impl<'a> Effect<'a> {
     }
 }
 
-/// Appends the effect that would recreate `entry`.
-pub fn encode_entry(entry: &Entry<'_>, out: &mut Vec<u8>) {
-    let change = Change::Put { value: &entry.value(), attributes: entry.attributes() };
-    Effect { db: entry.db(), key: entry.key(), change }.encode(out);
+#[inline]
+fn put_attributes(out: &mut Vec<u8>, attributes: Attributes) {
+    out.push(attributes.kind);
+    put_optional(out, attributes.expires_at_ms);
+    put_optional(out, attributes.cost_ms.map(u64::from));
+}
+
+#[inline]
+fn attributes(input: &mut Reader<'_>) -> Result<Attributes, Malformed> {
+    let kind = Some(input.byte()?)
+        .filter(|kind| *kind == 0 || Kind::from_number(*kind).is_some())
+        .ok_or(Malformed)?;
+    Ok(Attributes { kind, expires_at_ms: optional(input)?, cost_ms: optional(input)? })
 }
 
 #[inline]
@@ -113,5 +166,14 @@ pub fn apply(change: Change<'_>, key: shoal_store::Key<'_>, table: &mut shoal_st
         Change::Remove => _ = table.remove(key),
         Change::FlushDatabase => table.clear(Some(key.db)),
         Change::FlushAll => table.clear(None),
+        Change::PutLarge { records, attributes } => {
+            if let Some(kind) = Kind::from_number(attributes.kind) {
+                let whole = Collection::large(kind, key.hash.seed(), records);
+                collection::put_large(whole, attributes, key, table, now_ms);
+            }
+        }
+        Change::Edit { log } => collection::replay(log, key, table, now_ms),
+        // These are about a staging, not about the table.
+        Change::Begin { .. } | Change::Piece { .. } | Change::Adopt { .. } => {}
     }
 }

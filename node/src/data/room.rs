@@ -42,6 +42,11 @@ impl Pressure {
     }
 }
 
+#[inline]
+fn used_bytes(node: &Node) -> u64 {
+    node.store.used_bytes() + super::ahead::staged_bytes()
+}
+
 /// Where background eviction starts.
 #[inline]
 fn watermark(node: &Node) -> u64 {
@@ -51,7 +56,7 @@ fn watermark(node: &Node) -> u64 {
 /// Before a client's write of about `bytes`. False if it must be refused.
 #[inline]
 pub fn make_room(node: &'static Node, bytes: usize, now_ms: u64) -> bool {
-    node.store.used_bytes() + bytes as u64 <= watermark(node) || make_room_now(node, bytes as u64, now_ms)
+    used_bytes(node) + bytes as u64 <= watermark(node) || make_room_now(node, bytes as u64, now_ms)
 }
 
 #[cold]
@@ -68,7 +73,7 @@ fn make_room_now(node: &'static Node, bytes: u64, now_ms: u64) -> bool {
 /// Before a write from a primary, which cannot be refused.
 #[inline]
 pub fn make_room_for_replica(node: &'static Node, now_ms: u64) {
-    if node.store.used_bytes() > watermark(node) {
+    if used_bytes(node) > watermark(node) {
         node.pressure.rising.notify_one();
         // Primaries refuse writes at about the same level, and a little slack keeps copies whole.
         let budget = node.limits.budget_bytes;
@@ -86,7 +91,7 @@ fn evicts_anything(node: &Node) -> bool {
 
 fn free_down_to(node: &Node, allowed: u64, mut free: impl FnMut(u64) -> bool) -> bool {
     loop {
-        match node.store.used_bytes().saturating_sub(allowed) {
+        match used_bytes(node).saturating_sub(allowed) {
             0 => return true,
             excess if free(excess) => {}
             _ => return false,
@@ -136,7 +141,7 @@ pub async fn tend(node: &'static Node) {
         let now_ms = clock::unix_ms();
         let expiring = node.store.expire(now_ms, STEP_ENTRIES, replicate_removal(node, now_ms));
         let evicting =
-            node.store.used_bytes() > watermark(node) && evict(node, STEP_BYTES, BACKGROUND_FLOOR, now_ms);
+            used_bytes(node) > watermark(node) && evict(node, STEP_BYTES, BACKGROUND_FLOOR, now_ms);
         if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting {
             tokio::task::yield_now().await;
         } else {

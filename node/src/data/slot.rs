@@ -39,6 +39,25 @@ impl Slot<'_> {
         live(self.table.get(self.key), self.now_ms, &self.expired)
     }
 
+    /// As [`Slot::peek`], with what a reply that quotes the entry must be paid from.
+    #[inline]
+    pub fn peek_with_lease(&mut self) -> (Option<Entry<'_>>, &mut Lease) {
+        (live(self.table.get(self.key), self.now_ms, &self.expired), self.lease)
+    }
+
+    /// As [`Slot::peek`], for a command that works on strings.
+    #[inline]
+    pub fn peek_string(&self) -> Result<Option<Entry<'_>>, Error> {
+        string(self.peek())
+    }
+
+    /// As [`Slot::read_with_lease`], for a command that works on strings.
+    #[inline]
+    pub fn read_string(&mut self) -> Result<(Option<Entry<'_>>, &mut Lease), Error> {
+        let (entry, lease) = self.read_with_lease();
+        Ok((string(entry)?, lease))
+    }
+
     /// The entry as a client's read: counted as a hit or a miss, and noted by the eviction policy.
     #[inline]
     pub fn read(&mut self) -> Option<Entry<'_>> {
@@ -53,11 +72,11 @@ impl Slot<'_> {
         (entry, self.lease)
     }
 
-    /// Replies with the value or null, and returns whether there was one. Call it before changing
+    /// Replies with the string or null, and returns whether there was one. Call it before changing
     /// anything: without room for the reply, the command is run again later.
     #[inline]
     pub fn reply_value(&mut self, reply: &mut Reply<'_>) -> Result<bool, Error> {
-        let (Some(entry), lease) = self.read_with_lease() else {
+        let (Some(entry), lease) = self.read_string()? else {
             reply.null();
             return Ok(false);
         };
@@ -108,17 +127,28 @@ impl Slot<'_> {
     }
 
     #[inline]
-    fn change(&mut self, change: Change<'_>) {
+    pub fn change(&mut self, change: Change<'_>) {
+        self.record(change);
+        effect::apply(change, self.key, &mut self.table, self.now_ms);
+    }
+
+    /// For a change that the caller makes to the table itself.
+    #[inline]
+    pub(super) fn record(&mut self, change: Change<'_>) {
         if self.expired.take() {
             self.node.stats.add(Counter::Expired, 1);
             self.notify(Class::Expired, "expired");
         }
         self.changed = true;
-        effect::apply(change, self.key, &mut self.table, self.now_ms);
         if let Some(effects) = &mut self.effects {
             Effect { db: self.key.db, key: self.key.bytes, change }.encode(effects);
         }
     }
+}
+
+#[inline]
+fn string(entry: Option<Entry<'_>>) -> Result<Option<Entry<'_>>, Error> {
+    if entry.is_some_and(|entry| entry.kind() != 0) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
 }
 
 #[inline]

@@ -1,5 +1,6 @@
 //! A real `shoal-node` process, running alone, over raw sockets.
 
+mod collections;
 mod commands;
 mod flags;
 mod limits;
