@@ -10,8 +10,12 @@ pub fn unix_time() -> Duration {
 
 #[inline]
 pub fn unix_ms() -> u64 {
-    let now = unix_time();
-    now.as_secs() * 1000 + u64::from(now.subsec_millis())
+    milliseconds(unix_time())
+}
+
+#[inline]
+pub fn milliseconds(time: Duration) -> u64 {
+    time.as_secs() * 1000 + u64::from(time.subsec_millis())
 }
 
 /// Since the first call, which is made at start-up.

@@ -2,9 +2,12 @@
 //! needs to know about commands reads it from here.
 
 mod catalog;
+mod clients;
 mod cluster;
+mod config;
 mod connection;
 mod counters;
+mod diagnostics;
 mod dump;
 mod error;
 mod expiry;
@@ -13,6 +16,7 @@ mod info;
 mod keys;
 mod listing;
 mod lists;
+mod manual;
 mod members;
 mod pubsub;
 mod scripts;
@@ -20,13 +24,15 @@ mod server;
 mod sets;
 mod sorted_sets;
 mod strings;
+mod survey;
 mod table;
 mod topics;
 mod tracking;
 mod transactions;
 
 pub use error::Error;
-pub use table::{Command, Flags, Handler, SessionFn, find, resolve};
+pub use manual::manual;
+pub use table::{Command, Flags, Handler, SessionFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 
 static GROUPS: &[&[Command]] = &[
@@ -49,6 +55,9 @@ static GROUPS: &[&[Command]] = &[
     tracking::COMMANDS,
     scripts::COMMANDS,
     catalog::COMMANDS,
+    clients::COMMANDS,
+    config::COMMANDS,
+    diagnostics::COMMANDS,
     crate::routing::HOLD_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,

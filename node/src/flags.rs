@@ -36,6 +36,9 @@ pub struct Flags {
     /// Exit as soon as standard input closes
     #[arg(long)]
     pub exit_with_stdin: bool,
+    /// Print the table of commands for the manual, and exit
+    #[arg(long, hide = true)]
+    pub list_commands: bool,
     #[command(flatten, next_help_heading = "In a cluster (the operator sets these)")]
     pub membership: Option<Membership>,
 }

@@ -5,6 +5,7 @@ mod clock;
 mod cluster;
 mod commands;
 mod data;
+mod diagnostics;
 mod fault;
 mod flags;
 mod glob;

@@ -14,6 +14,8 @@ pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same while other clients are waiting for that memory.
 pub const STARVED_STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Finds clients whose host has vanished, as Redis's `tcp-keepalive` does.
+pub const KEEPALIVE: Duration = Duration::from_secs(300);
 pub const SCRIPT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Room for `HELLO` with a long password, and little else.
@@ -43,6 +45,7 @@ pub struct Limits {
     /// The Lua heap of each.
     pub script_bytes: usize,
     pub script_cache_bytes: usize,
+    pub slowlog_bytes: usize,
 }
 
 impl Limits {
@@ -74,6 +77,7 @@ impl Limits {
             output_bytes: part(32),
             backlog_bytes: part(16),
             watched_keys: part(8 << 10),
+            slowlog_bytes: part(512),
             script_threads,
             script_bytes: part(32) / script_threads,
             script_cache_bytes: part(128),

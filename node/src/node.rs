@@ -12,6 +12,7 @@ use shoal_store::{Config, Role, Store};
 use crate::client::{Clients, Pool};
 use crate::cluster::Cluster;
 use crate::data::{Pressure, Staging};
+use crate::diagnostics::Diagnostics;
 use crate::limits::Limits;
 use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
@@ -32,6 +33,7 @@ pub struct Node {
     pub pressure: Pressure,
     pub messaging: Messaging,
     pub scripts: Scripts,
+    pub diagnostics: Diagnostics,
     /// Counts the locks that transactions have taken on this node's vnodes.
     pub locks_taken: AtomicU64,
     settings: RwLock<Settings>,
@@ -79,6 +81,7 @@ impl Node {
             pressure: Pressure::default(),
             messaging: Messaging::default(),
             scripts: Scripts::new(&limits),
+            diagnostics: Diagnostics::default(),
             locks_taken: AtomicU64::new(0),
             settings: RwLock::new(settings),
         }

@@ -17,7 +17,7 @@ use crate::cluster::{self, Cluster};
 use crate::limits::Limits;
 use crate::node::Node;
 use crate::password::Password;
-use crate::{Flags, clock, data, http, messaging};
+use crate::{Flags, clock, commands, data, diagnostics, http, messaging};
 
 /// How long clients get to finish the commands that they have sent.
 const CLIENT_GRACE: Duration = Duration::from_secs(3);
@@ -25,6 +25,10 @@ const CLIENT_GRACE: Duration = Duration::from_secs(3);
 const RESERVED_FILES: u64 = 256;
 
 pub fn run(flags: &Flags) -> anyhow::Result<()> {
+    if flags.list_commands {
+        print!("{}", commands::manual());
+        return Ok(());
+    }
     clock::uptime();
     if flags.exit_with_stdin {
         std::thread::spawn(|| {
@@ -56,6 +60,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     }
     tokio::spawn(data::tend(node));
     tokio::spawn(messaging::gossip(node));
+    tokio::spawn(diagnostics::vitals::sample(node));
     if let Some(password) = &node.password {
         tokio::spawn(password.follow());
     }

@@ -7,6 +7,7 @@ use shoal_resp::{Args, Protocol, Reply};
 use shoal_store::KeyHash;
 
 use super::locks::Locks;
+use super::observe::Timing;
 use super::{Lease, Port, Session};
 use crate::commands::{self, Command, Error, Flags, Handler, SessionFn};
 use crate::limits::MAX_KEY_BYTES;
@@ -21,6 +22,7 @@ pub struct Caller {
     pub executor: Executor,
     pub batch: Batch,
     pub(super) locks: Locks,
+    pub(super) timing: Timing,
     /// Set while `EXEC` or a script runs its commands. They are never redirected, and never block.
     pub nested: bool,
 }
@@ -36,7 +38,14 @@ pub struct Prepared {
 impl Caller {
     pub fn new(session: Session) -> Self {
         let executor = Executor::new(session.node, Lease::new(&session.node.pool));
-        Self { session, executor, batch: Batch::default(), locks: Locks::default(), nested: false }
+        Self {
+            session,
+            executor,
+            batch: Batch::default(),
+            locks: Locks::default(),
+            timing: Timing::default(),
+            nested: false,
+        }
     }
 
     #[inline]
@@ -105,6 +114,7 @@ impl Caller {
     }
 
     fn answer(&mut self, handler: SessionFn, args: Args<'_>, out: &mut Vec<u8>) {
+        self.session.profile_outdated = true;
         self.batch.answer(out, |out| {
             let (start, protocol) = (out.len(), self.session.protocol);
             if let Err(error) = handler(&mut self.session, args, &mut Reply::new(out, protocol)) {

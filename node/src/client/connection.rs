@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::pipeline::{Pause, Pipeline};
 use super::pool::OWN_BYTES;
-use super::{Caller, Session};
+use super::{Caller, Replies, Session, Unblock};
 use crate::commands::{Command, Error, Flags};
 use crate::limits::STALL_TIMEOUT;
 use crate::node::Node;
@@ -31,6 +31,8 @@ const FLUSH_BYTES: usize = 128 << 10;
 /// After an error, input is discarded for this long, so that a client that is still sending can
 /// finish and read the error instead of a reset.
 const LINGER: Duration = Duration::from_secs(2);
+/// The replies of a blocking command that found nothing.
+const GAVE_UP: [&[u8]; 3] = [b"*-1\r\n", b"$-1\r\n", b"_\r\n"];
 
 pub struct Connection {
     node: &'static Node,
@@ -86,19 +88,10 @@ impl Connection {
 
     async fn serve(&mut self) -> Result<std::convert::Infallible, Stop> {
         loop {
-            self.caller.executor.read_clock();
-            let pause = loop {
-                let pause = self.pipeline.run(&mut self.caller, &mut self.output);
-                let roomy = !self.caller.batch.is_full() && self.output.len() - self.sent < FLUSH_BYTES;
-                if !(matches!(pause, Pause::Window) && roomy && !self.caller.session.quit) {
-                    break pause;
-                }
-            };
-            while !self.caller.batch.is_empty() {
-                self.caller.batch.advance(&mut self.caller.executor, &mut self.output).await;
-                if !self.caller.batch.is_empty() {
-                    self.flush().await?;
-                }
+            let muted = self.caller.session.replies != Replies::On;
+            let pause = if muted { Box::pin(self.run_muted()).await } else { self.run_batch().await? };
+            if self.caller.session.profile_outdated {
+                self.caller.session.update_profile();
             }
             self.caller.executor.tally.flush(&self.node.stats);
             if self.caller.session.quit {
@@ -112,7 +105,7 @@ impl Connection {
             match pause {
                 Pause::Input(at_least) => self.read(at_least).await?,
                 Pause::Window => tokio::task::yield_now().await,
-                Pause::Task(task) => Box::pin(self.run_task(task)).await?,
+                Pause::Task(task) => Box::pin(self.run_task(task, muted)).await?,
                 Pause::Broken(error) => {
                     return Err(Stop::Refused(Error::new(format!("ERR Protocol error: {error}"))));
                 }
@@ -120,12 +113,54 @@ impl Connection {
         }
     }
 
-    async fn run_task(&mut self, command: &'static Command) -> Result<(), Stop> {
+    #[inline]
+    async fn run_batch(&mut self) -> Result<Pause, Stop> {
+        let (start, before) = (self.caller.executor.read_clock(), self.caller.executor.tally.commands);
+        let pause = loop {
+            let pause = self.pipeline.run(&mut self.caller, &mut self.output);
+            let roomy = !self.caller.batch.is_full() && self.output.len() - self.sent < FLUSH_BYTES;
+            if !(matches!(pause, Pause::Window) && roomy && !self.caller.session.quit) {
+                break pause;
+            }
+        };
+        let count = self.caller.executor.tally.commands - before;
+        while !self.caller.batch.is_empty() {
+            self.caller.batch.advance(&mut self.caller.executor, &mut self.output).await;
+            if !self.caller.batch.is_empty() {
+                self.flush().await?;
+            }
+        }
+        if count > 0 {
+            self.caller.session.client.note_activity(start);
+        }
+        // A task has yet to run, and is timed by itself.
+        if count > u64::from(matches!(pause, Pause::Task(_))) {
+            self.caller.time_batch(start, count, || self.pipeline.last());
+        }
+        Ok(pause)
+    }
+
+    /// One window, with its replies thrown away.
+    async fn run_muted(&mut self) -> Pause {
+        let (mut unwanted, was_off) = (Vec::new(), self.caller.session.replies == Replies::Off);
+        self.caller.session.client.note_activity(self.caller.executor.read_clock());
+        let pause = self.pipeline.run(&mut self.caller, &mut unwanted);
+        self.caller.batch.finish(&mut self.caller.executor, &mut unwanted).await;
+        // Only `RESET` turns replies on from within a window.
+        if was_off && self.caller.session.replies == Replies::On {
+            Reply::new(&mut self.output, self.caller.session.protocol).status("RESET");
+        }
+        pause
+    }
+
+    async fn run_task(&mut self, command: &'static Command, muted: bool) -> Result<(), Stop> {
         let blocks = command.flags.has(Flags::BLOCKS);
         if blocks {
             self.drain_to(0).await?;
         }
         let client = self.caller.session.client.clone();
+        client.set_blocked(blocks);
+        let (start, reply_start) = (Instant::now(), self.output.len());
         let mut task = self.caller.run_task(command, self.pipeline.last_args(), &mut self.output);
         // A task is never dropped halfway, since it may be between two writes.
         let hung_up = tokio::select! {
@@ -138,6 +173,17 @@ impl Connection {
             (&mut task).await;
         }
         drop(task);
+        self.caller.session.profile_outdated = true;
+        if !blocks {
+            self.caller.note_time(command, self.pipeline.last_args(), start.elapsed());
+        }
+        let unblocked = client.set_blocked(false);
+        if muted && command.name != "client|reply" {
+            self.output.truncate(reply_start);
+        } else if unblocked == Some(Unblock::Error) && GAVE_UP.contains(&&self.output[reply_start..]) {
+            self.output.truncate(reply_start);
+            self.output.extend(b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
+        }
         if self.caller.has_locks() {
             let sent = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
             self.caller.unlock().await;

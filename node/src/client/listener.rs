@@ -7,13 +7,13 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::connection::Connection;
-use super::{Port, Session};
+use super::{Client, Port, Session};
+use crate::clock;
+use crate::limits::KEEPALIVE;
 use crate::node::Node;
 use crate::stats::Counter;
 
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
-/// Finds clients whose host has vanished, as Redis's `tcp-keepalive` does.
-const KEEPALIVE: Duration = Duration::from_secs(300);
 
 pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
@@ -29,13 +29,14 @@ pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) 
 
 pub async fn accept(node: &'static Node, listener: TcpListener, port: Port) {
     loop {
-        let (stream, _) = next_connection(&listener).await;
+        let (stream, address) = next_connection(&listener).await;
         let Some(client) = node.clients.admit(node) else {
             node.stats.add(Counter::RejectedConnections, 1);
             let _client_may_have_gone = refuse(stream);
             continue;
         };
         node.stats.add(Counter::Connections, 1);
+        introduce(&client, address, &stream);
         tokio::spawn(async move {
             let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
             if stream
@@ -49,6 +50,16 @@ pub async fn accept(node: &'static Node, listener: TcpListener, port: Port) {
             node.clients.remove(&client);
         });
     }
+}
+
+fn introduce(client: &Client, address: SocketAddr, stream: &TcpStream) {
+    // A listener on both families sees an IPv4 client as `::ffff:a.b.c.d`.
+    let plain =
+        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port()).to_string();
+    let profile = &mut *client.profile.lock();
+    (profile.address, profile.local_address) =
+        (plain(address), stream.local_addr().map(plain).unwrap_or_default());
+    profile.connected_at = clock::unix_time();
 }
 
 fn refuse(stream: TcpStream) -> std::io::Result<usize> {

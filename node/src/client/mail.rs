@@ -30,6 +30,8 @@ pub enum Push {
     /// `None` for all keys.
     Invalidate(Option<Box<[u8]>>),
     RedirectBroken(u64),
+    /// A line for `MONITOR`.
+    Monitored(Arc<Body>),
 }
 
 impl Push {
@@ -37,7 +39,7 @@ impl Push {
         const FRAMING_BYTES: usize = 64;
         FRAMING_BYTES
             + match self {
-                Self::Message(_, body) => body.bytes.len(),
+                Self::Message(_, body) | Self::Monitored(body) => body.bytes.len(),
                 Self::Invalidate(key) => key.as_ref().map_or(0, |key| key.len()),
                 Self::RedirectBroken(_) => 0,
             }
@@ -65,6 +67,7 @@ impl Push {
                 reply.text("tracking-redir-broken");
                 reply.count(*id as usize);
             }
+            Self::Monitored(body) if session.monitoring => reply.raw(&body.bytes),
             _ => {}
         }
     }

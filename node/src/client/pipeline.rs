@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use shoal_resp::{Args, Parsed, Parser, ProtocolError, Span};
 
-use super::Caller;
 use super::caller::Prepared;
+use super::{Caller, Replies};
 use crate::commands::{Command, Handler};
 use crate::limits::UNAUTHENTICATED;
 
@@ -46,12 +46,35 @@ impl Pipeline {
         if self.started == self.window.len() {
             (self.after, self.started) = (self.parse(caller), 0);
             self.prefetch(caller);
+            if let Some(command) = self.window.last().and_then(|(prepared, _)| prepared.command) {
+                caller.session.client.note_command(command);
+            }
+        }
+        if caller.is_observed() {
+            return self.run_observed(caller, out);
         }
         while let Some((prepared, spans)) = self.window.get(self.started) {
             self.started += 1;
             let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
             if let Some(task) = caller.submit(*prepared, args, out) {
                 return Pause::Task(task);
+            }
+        }
+        self.after
+    }
+
+    #[cold]
+    fn run_observed(&mut self, caller: &mut Caller, out: &mut Vec<u8>) -> Pause {
+        while let Some(&(prepared, _)) = self.window.get(self.started) {
+            self.started += 1;
+            let skipped = caller.session.replies == Replies::Skip;
+            if skipped {
+                caller.session.replies = Replies::On;
+            }
+            match caller.submit_observed(prepared, self.last_args(), out) {
+                Some(task) => return Pause::Task(task),
+                None if skipped => return Pause::Window,
+                None => {}
             }
         }
         self.after
@@ -92,6 +115,11 @@ impl Pipeline {
             }
         }
         Pause::Window
+    }
+
+    /// The last command that was started, if it is still in the window.
+    pub fn last(&self) -> Option<(&'static Command, Args<'_>)> {
+        Some((self.window[self.started.checked_sub(1)?].0.command?, self.last_args()))
     }
 
     pub fn last_args(&self) -> Args<'_> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -14,6 +14,8 @@ use tokio::sync::Notify;
 use super::Push;
 use super::mail::Inbox;
 use super::pool::OWN_BYTES;
+use super::profile::Profile;
+use crate::commands::{self, Command};
 use crate::node::Node;
 
 #[derive(Debug, Default)]
@@ -32,6 +34,18 @@ pub struct Client {
     inbox: Mutex<Inbox>,
     /// Of the connection's task. It is set once, so that waiting for a command registers nothing.
     waker: Mutex<Option<Waker>>,
+    pub profile: Mutex<Profile>,
+    // Written for every batch, so they are outside the profile's lock.
+    active_at_seconds: AtomicU64,
+    last_command_address: AtomicUsize,
+    /// `Some` during a blocking command, and then how it has been told to end, if it has.
+    blocked: Mutex<Option<Option<Unblock>>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unblock {
+    Timeout,
+    Error,
 }
 
 impl Client {
@@ -85,6 +99,43 @@ impl Client {
         self.closing.load(SeqCst)
     }
 
+    #[inline]
+    pub fn note_activity(&self, unix_time: Duration) {
+        self.active_at_seconds.store(unix_time.as_secs(), Relaxed);
+    }
+
+    #[inline]
+    pub fn note_command(&self, command: &'static Command) {
+        self.last_command_address.store(std::ptr::from_ref(command).addr(), Relaxed);
+    }
+
+    pub fn last_activity(&self) -> (Duration, Option<&'static Command>) {
+        let address = self.last_command_address.load(Relaxed);
+        let command = commands::all().find(|command| std::ptr::from_ref(*command).addr() == address);
+        (Duration::from_secs(self.active_at_seconds.load(Relaxed)), command)
+    }
+
+    /// Returns how the blocking command that ends with this was told to.
+    pub fn set_blocked(&self, blocked: bool) -> Option<Unblock> {
+        std::mem::replace(&mut *self.blocked.lock(), blocked.then_some(None)).flatten()
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        *self.blocked.lock() == Some(None)
+    }
+
+    /// False if it is not blocked.
+    pub fn unblock(&self, how: Unblock) -> bool {
+        let told = self.blocked.lock().as_mut().is_some_and(|told| told.replace(how).is_none());
+        self.wake();
+        told
+    }
+
+    /// Whether a blocking command should stop waiting.
+    pub fn is_interrupted(&self) -> bool {
+        self.is_closing() || self.blocked.lock().flatten().is_some()
+    }
+
     pub fn set_waker(&self, waker: &Waker) {
         *self.waker.lock() = Some(waker.clone());
     }
@@ -109,6 +160,10 @@ impl Clients {
 
     pub fn get(&self, id: u64) -> Option<Arc<Client>> {
         self.open.lock().get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.open.lock().values().cloned().collect()
     }
 
     pub fn remove(&self, client: &Client) {

@@ -29,6 +29,15 @@ impl Port {
     }
 }
 
+/// As `CLIENT REPLY` chose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// Off for one command.
+    Skip,
+}
+
 pub struct Session {
     pub node: &'static Node,
     pub client: Arc<Client>,
@@ -46,6 +55,10 @@ pub struct Session {
     pub tracking: Option<Arc<Tracking>>,
     /// `CLIENT CACHING` has reversed the tracking mode's default for the next command.
     pub caching_toggled: bool,
+    pub replies: Replies,
+    pub monitoring: bool,
+    /// A command has run that may have changed what others see of this client.
+    pub profile_outdated: bool,
     /// `None` rather than empty.
     subscriptions: Option<Box<Subscriptions>>,
 }
@@ -77,6 +90,9 @@ impl Session {
             watched: None,
             tracking: None,
             caching_toggled: false,
+            replies: Replies::On,
+            monitoring: false,
+            profile_outdated: true,
             subscriptions: None,
         }
     }
@@ -86,6 +102,11 @@ impl Session {
         self.consistency
             .or_else(|| self.node.cluster.as_ref().map(|cluster| cluster.consistency()))
             .unwrap_or_default()
+    }
+
+    pub fn local_port(&self) -> u16 {
+        let profile = self.client.profile.lock();
+        profile.local_address.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(self.node.port)
     }
 
     #[inline]
@@ -150,6 +171,9 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.stop_tracking();
+        if self.monitoring {
+            self.node.diagnostics.monitors.remove(&self.client);
+        }
         for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
             for name in self.subscriptions(kind).into_iter().flatten() {
                 self.node.messaging.channels.unsubscribe(kind, name, &self.client);

@@ -177,16 +177,15 @@ impl Caller {
         let mut watch = Watch::new(self.session.node, client.clone());
         self.watch(&mut watch, keys).await?;
         self.unlock().await;
-        let woken =
-            poll_fn(
-                |_| if watch.has_fired() || client.is_closing() { Poll::Ready(()) } else { Poll::Pending },
-            );
+        let woken = poll_fn(|_| {
+            if watch.has_fired() || client.is_interrupted() { Poll::Ready(()) } else { Poll::Pending }
+        });
         match deadline {
             Some(deadline) => _ = tokio::time::timeout_at(deadline, woken).await,
             None => woken.await,
         }
         let again = watch.has_fired()
-            && !client.is_closing()
+            && !client.is_interrupted()
             && deadline.is_none_or(|deadline| Instant::now() < deadline);
         if again {
             self.lock(keys.iter().copied()).await?;

@@ -1,26 +1,48 @@
-//! `INFO`: this node's figures, under the names that tools look for in Redis.
+//! `INFO`: this node's figures, under the names that tools look for in Redis. Only the keyspace
+//! section is the whole cluster's.
 
 use std::fmt::Display;
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use shoal_map::{Eviction, EvictionPolicy};
-use shoal_resp::{Args, Reply};
+use shoal_map::{Eviction, EvictionPolicy, NodeId};
+use shoal_resp::{Args, Reply, Value};
+use shoal_script::Sha;
 
 use super::{Command, Error, Flags, is};
 use crate::client::{Port, Session};
 use crate::clock;
-use crate::metrics::COUNTERS;
+use crate::diagnostics::vitals;
+use crate::limits::DATABASES;
+use crate::messaging::Kind;
+use crate::node::{Node, all_vnodes, random_bytes};
+use crate::routing::{ask_nodes_within, ask_self};
 
 /// The version of Redis whose commands and replies a node follows.
 pub const REDIS_VERSION: &str = "7.2.0";
 
-pub const COMMANDS: &[Command] = &[Command::session("info", -1, Flags::NONE, info)];
+pub const COMMANDS: &[Command] = &[
+    Command::task("info", -1, Flags::SCRIPTABLE, |caller, args, reply| {
+        Box::pin(info(&caller.session, args, reply))
+    }),
+    Command::session("role", 1, Flags::NONE, role),
+    Command::on_node("node.keyspace", 1, node_keyspace),
+];
 
-const SECTIONS: &[(&str, fn(&Session, &mut Fields))] = &[
+/// Clients send a plain `INFO` to see whether the server is ready, so it hardly waits for a peer.
+const READY_CHECK_WAIT: Duration = Duration::from_millis(250);
+
+type Section = (&'static str, fn(&Session, &mut Fields));
+
+const SECTIONS: &[Section] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
+    ("Persistence", persistence),
     ("Stats", stats),
-    ("Replication", |_, fields| fields.add("role", "master")),
+    ("Replication", replication),
+    ("CPU", cpu),
     ("Cluster", |session, fields| fields.add("cluster_enabled", u8::from(session.port == Port::Cluster))),
     ("Shoal", shoal),
 ];
@@ -31,9 +53,18 @@ impl Fields {
     fn add(&mut self, name: &str, value: impl Display) {
         self.0 += &format!("{name}:{value}\r\n");
     }
+
+    /// Also as `1.50M`.
+    fn add_bytes(&mut self, name: &str, bytes: u64) {
+        self.add(name, bytes);
+        let power = (bytes.max(1).ilog2() / 10).min(4);
+        let (amount, unit) =
+            (bytes as f64 / (1u64 << (10 * power)) as f64, ["B", "K", "M", "G", "T"][power as usize]);
+        self.add(&format!("{name}_human"), format!("{amount:.*}{unit}", if power == 0 { 0 } else { 2 }));
+    }
 }
 
-fn info(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+async fn info(session: &Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let named = |name: &str| args.from(1).any(|word| is(word, name));
     let all = args.len() == 1 || ["all", "default", "everything"].into_iter().any(named);
     let sections = SECTIONS.iter().filter(|(name, _)| all || named(name)).map(|(name, fill)| {
@@ -41,36 +72,65 @@ fn info(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<
         fill(session, &mut fields);
         fields.0
     });
-    reply.verbatim(&sections.collect::<Vec<_>>().join("\r\n"));
+    let mut sections: Vec<String> = sections.collect();
+    if all || named("keyspace") {
+        let wait = if named("keyspace") { session.node.hold_limit() } else { READY_CHECK_WAIT };
+        sections.push(keyspace(session, wait).await.0);
+    }
+    reply.verbatim(&sections.join("\r\n"));
     Ok(())
 }
 
 fn server(session: &Session, fields: &mut Fields) {
+    static RUN_ID: LazyLock<Sha> = LazyLock::new(|| Sha::of(&random_bytes::<20>()));
+    let uptime = clock::uptime().as_secs();
     fields.add("redis_version", REDIS_VERSION);
     fields.add("shoal_version", env!("CARGO_PKG_VERSION"));
     fields.add("redis_mode", session.port.mode());
+    fields.add("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     fields.add("arch_bits", usize::BITS);
     fields.add("process_id", std::process::id());
-    fields.add("tcp_port", session.node.port);
-    fields.add("uptime_in_seconds", clock::uptime().as_secs());
+    fields.add("run_id", *RUN_ID);
+    fields.add("tcp_port", session.local_port());
+    fields.add("server_time_usec", clock::unix_time().as_micros());
+    fields.add("uptime_in_seconds", uptime);
+    fields.add("uptime_in_days", uptime / 86_400);
 }
 
 fn clients(session: &Session, fields: &mut Fields) {
-    fields.add("connected_clients", session.node.clients.len());
+    let clients = session.node.clients.all();
+    fields.add("connected_clients", clients.len());
     fields.add("maxclients", session.node.limits.connections);
+    fields.add("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
+    fields.add(
+        "tracking_clients",
+        clients.iter().filter(|client| client.profile.lock().tracking.is_some()).count(),
+    );
+    fields
+        .add("pubsub_clients", clients.iter().filter(|client| client.profile.lock().is_subscribed()).count());
 }
 
 fn memory(session: &Session, fields: &mut Fields) {
     let (node, usage) = (session.node, session.node.store.usage());
-    fields.add("used_memory", usage.used_bytes);
-    fields.add("maxmemory", usage.budget_bytes);
+    fields.add_bytes("used_memory", usage.used_bytes);
+    if let Some(bytes) = vitals::resident_bytes() {
+        fields.add_bytes("used_memory_rss", bytes);
+    }
+    fields.add_bytes("used_memory_peak", node.diagnostics.vitals.peak_bytes(usage.used_bytes));
+    fields.add("used_memory_dataset", usage.used_bytes);
+    let (scripts, script_bytes) = node.scripts.cache.usage();
+    fields.add_bytes("used_memory_scripts", script_bytes as u64);
+    fields.add("number_of_cached_scripts", scripts);
+    fields.add_bytes("maxmemory", usage.budget_bytes);
     fields.add("maxmemory_policy", redis_policy(node.settings().eviction));
+    let fragmentation = usage.resident_bytes.max(1) as f64 / usage.used_bytes.max(1) as f64;
+    fields.add("mem_fragmentation_ratio", format!("{fragmentation:.2}"));
     fields.add("mem_clients_normal", node.pool.used_bytes());
     fields.add("shoal_compression_saved_bytes", usage.compressed_saved_bytes);
 }
 
 /// The nearest of Redis's names, since libraries act on them.
-fn redis_policy(eviction: Eviction) -> &'static str {
+pub fn redis_policy(eviction: Eviction) -> &'static str {
     use EvictionPolicy as Policy;
     match (eviction.policy, eviction.only_with_ttl) {
         (Policy::None, _) => "noeviction",
@@ -84,10 +144,85 @@ fn redis_policy(eviction: Eviction) -> &'static str {
     }
 }
 
+fn persistence(_: &Session, fields: &mut Fields) {
+    let names =
+        ["loading", "async_loading", "rdb_bgsave_in_progress", "aof_enabled", "aof_rewrite_in_progress"];
+    names.into_iter().for_each(|name| fields.add(name, 0));
+}
+
 fn stats(session: &Session, fields: &mut Fields) {
-    for (counter, name, ..) in COUNTERS.iter().filter(|(_, name, ..)| !name.starts_with("shoal_")) {
-        fields.add(name, session.node.stats.get(*counter));
+    let (node, vitals) = (session.node, &session.node.diagnostics.vitals);
+    let counts = vitals.counts(node).into_iter();
+    counts.filter(|(name, _)| !name.starts_with("shoal_")).for_each(|(name, count)| fields.add(name, count));
+    fields.add("instantaneous_ops_per_sec", vitals.commands_per_second.load(Relaxed));
+    fields.add("pubsub_channels", node.messaging.channels.len(Kind::Channel));
+    fields.add("pubsub_patterns", node.messaging.channels.len(Kind::Pattern));
+    fields.add("pubsubshard_channels", node.messaging.channels.len(Kind::Shard));
+}
+
+/// Copies belong to vnodes, not to nodes, so there is no replica to show.
+fn replication(_: &Session, fields: &mut Fields) {
+    fields.add("role", "master");
+    fields.add("connected_slaves", 0);
+    fields.add("master_repl_offset", 0);
+}
+
+fn role(_: &mut Session, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.array(3);
+    reply.text("master");
+    reply.integer(0);
+    reply.array(0);
+    Ok(())
+}
+
+fn cpu(_: &Session, fields: &mut Fields) {
+    if let Some((user, system)) = vitals::cpu_seconds() {
+        fields.add("used_cpu_sys", format!("{system:.6}"));
+        fields.add("used_cpu_user", format!("{user:.6}"));
     }
+}
+
+async fn keyspace(session: &Session, wait: Duration) -> Fields {
+    let words: &[&[u8]] = &[b"node.keyspace"];
+    let answers = match session.port {
+        Port::Plain => ask_nodes_within(session.node, words, wait).await,
+        Port::Cluster => ask_self(session.node, words).into_iter().collect(),
+    };
+    let answers: Vec<Vec<Value>> = answers.into_iter().map(Value::into_elements).collect();
+    let sum = |index: usize| answers.iter().filter_map(|counts| counts.get(index)?.integer()).sum::<i64>();
+    let mut fields = Fields("# Keyspace\r\n".to_owned());
+    let databases = if session.port == Port::Cluster { 1 } else { DATABASES.into() };
+    for db in (0..databases).filter(|db| sum(2 * db) > 0) {
+        fields.add(&format!("db{db}"), format!("keys={},expires={},avg_ttl=0", sum(2 * db), sum(2 * db + 1)));
+    }
+    fields
+}
+
+/// The keys of each database in this node's primaries, and how many expire. A vnode counts those
+/// for all its databases together, so where it has several they are shared out.
+fn node_keyspace(node: &'static Node, _: NodeId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let mut counts = [(0, 0.0); DATABASES as usize];
+    for vnode in
+        all_vnodes().filter(|vnode| node.cluster.as_ref().is_none_or(|cluster| cluster.leads(*vnode)))
+    {
+        let mut guard = node.store.lock(vnode);
+        let table = guard.parts().0;
+        let mut uncounted = table.len();
+        for (db, (keys, expiring)) in (0..).zip(&mut counts) {
+            if uncounted == 0 {
+                break;
+            }
+            let here = table.len_in(db);
+            (*keys, uncounted) = (*keys + here, uncounted - here);
+            *expiring += here as f64 * table.len_with_ttl() as f64 / table.len() as f64;
+        }
+    }
+    reply.array(2 * counts.len());
+    for (keys, expiring) in counts {
+        reply.count(keys as usize);
+        reply.count(expiring.round() as usize);
+    }
+    Ok(())
 }
 
 fn shoal(session: &Session, fields: &mut Fields) {
@@ -106,7 +241,6 @@ fn shoal(session: &Session, fields: &mut Fields) {
     fields.add("shoal_copies", cluster.copies());
     let lag = cluster.peers.contacts().iter().map(|contact| contact.lag).max().unwrap_or_default();
     fields.add("shoal_replication_lag_ms", lag.as_millis());
-    for (counter, name, ..) in COUNTERS.iter().filter(|(_, name, ..)| name.starts_with("shoal_")) {
-        fields.add(name, node.stats.get(*counter));
-    }
+    let counts = node.diagnostics.vitals.counts(node).into_iter();
+    counts.filter(|(name, _)| name.starts_with("shoal_")).for_each(|(name, count)| fields.add(name, count));
 }

@@ -110,7 +110,7 @@ async fn wait(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
         let replicas = replicas_holding(caller, &writes).await;
         if replicas >= wanted
             || caller.nested
-            || caller.session.client.is_closing()
+            || caller.session.client.is_interrupted()
             || (!timeout.is_zero() && start.elapsed() >= timeout)
         {
             reply.integer(replicas);

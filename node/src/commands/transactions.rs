@@ -29,6 +29,10 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub fn queued(&self) -> usize {
+        self.commands.as_ref().map_or(0, Vec::len)
+    }
+
     pub fn spoil(&mut self) {
         self.commands = None;
         self.lease.settle(0, 0);

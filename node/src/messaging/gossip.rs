@@ -13,17 +13,38 @@ use crate::commands::{Command, Error};
 use crate::node::Node;
 use crate::{clock, routing};
 
-pub const COMMANDS: &[Command] = &[Command::on_node("node.state", -2, state)];
+pub const COMMANDS: &[Command] = &[Command::on_node("node.state", -3, state)];
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parameter {
     NotifyKeyspaceEvents,
+    SlowlogMicroseconds,
+    SlowlogLength,
+    LatencyMilliseconds,
+}
+
+impl Parameter {
+    pub const ALL: [Self; PARAMETERS.len()] = [
+        Self::NotifyKeyspaceEvents,
+        Self::SlowlogMicroseconds,
+        Self::SlowlogLength,
+        Self::LatencyMilliseconds,
+    ];
+
+    pub fn name(self) -> &'static str {
+        PARAMETERS[self as usize].0
+    }
 }
 
 /// In the order of [`Parameter`]: its name, and its value at first.
-const PARAMETERS: &[(&str, i64)] = &[("notify-keyspace-events", 0)];
+const PARAMETERS: &[(&str, i64)] = &[
+    ("notify-keyspace-events", 0),
+    ("slowlog-log-slower-than", 10_000),
+    ("slowlog-max-len", 128),
+    ("latency-monitor-threshold", 0),
+];
 
 pub struct Parameters {
     values: [AtomicI64; PARAMETERS.len()],
@@ -60,12 +81,15 @@ impl Parameters {
     }
 }
 
-/// Whether this node has broadcast tracking, then a name, a version and a value for each parameter.
+/// Whether this node has broadcast tracking, and monitors; then each parameter's name, version and value.
 fn words(node: &Node) -> Vec<String> {
     let (messaging, parameters) = (&node.messaging, &node.messaging.parameters);
     let broadcasts = messaging.trackers.any_broadcast();
     messaging.broadcast_nodes.set(node.id(), broadcasts);
-    let mut words = vec!["node.state".to_owned(), u8::from(broadcasts).to_string()];
+    let monitors = node.diagnostics.monitors.any_here();
+    node.diagnostics.monitors.nodes.set(node.id(), monitors);
+    let mut words =
+        vec!["node.state".to_owned(), u8::from(broadcasts).to_string(), u8::from(monitors).to_string()];
     for (((name, _), version), value) in
         PARAMETERS.iter().zip(*parameters.versions.lock()).zip(&parameters.values)
     {
@@ -76,7 +100,8 @@ fn words(node: &Node) -> Vec<String> {
 
 fn state(node: &'static Node, from: NodeId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     node.messaging.broadcast_nodes.set(from, &args[1] == b"1");
-    let mut words = args.from(2);
+    node.diagnostics.monitors.nodes.set(from, &args[2] == b"1");
+    let mut words = args.from(3);
     while let (Some(name), Some(version), Some(value)) = (words.next(), words.next(), words.next()) {
         if let Some((version, value)) = parse_integer(version).zip(parse_integer(value)) {
             node.messaging.parameters.merge(name, version, value);
@@ -104,6 +129,9 @@ pub async fn gossip(node: &'static Node) {
         );
         if connected != told || now >= last + INTERVAL {
             (told, last) = (connected, now);
+            let monitors = &node.diagnostics.monitors.nodes;
+            let gone = (monitors.get() - connected).iter().filter(|other| *other != node.id());
+            gone.for_each(|other| monitors.set(other, false));
             routing::tell_peers(node, &words(node).iter().map(String::as_bytes).collect::<Vec<_>>());
         }
         if let Some(cluster) = &node.cluster {

@@ -62,6 +62,10 @@ pub async fn ask_nodes_within(node: &'static Node, words: &[&[u8]], limit: Durat
     std::iter::once(own.into()).chain(responses).filter_map(|bytes| Value::read(&mut &bytes[..])).collect()
 }
 
+pub fn ask_self(node: &'static Node, words: &[&[u8]]) -> Option<Value> {
+    Value::read(&mut &run(node, node.id(), &encode(words)).ok()?[..])
+}
+
 /// A peer's call. An `id` of zero wants no reply.
 pub fn answer(
     node: &'static Node,

@@ -63,13 +63,15 @@ impl Executor {
         }
     }
 
-    /// Once for each batch.
+    /// Once for each batch. Returns the Unix time.
     #[inline]
-    pub fn read_clock(&mut self) {
-        self.now_ms = clock::unix_ms();
+    pub fn read_clock(&mut self) -> Duration {
+        let now = clock::unix_time();
+        self.now_ms = clock::milliseconds(now);
         if self.node.cluster.is_some() {
             self.uptime = clock::uptime();
         }
+        now
     }
 
     /// With `copy_from`, a read may be answered by a fresh follower that has got that far.

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::threads::{Event, Turn};
 use crate::client::{Caller, Words};
 use crate::commands::{self, Command, Error, Flags};
+use crate::diagnostics::monitor;
 use crate::limits::SCRIPT_TIMEOUT;
 use crate::node::Node;
 
@@ -166,6 +167,7 @@ impl Attempt<'_> {
                     if has_effect(command) && !self.wrote {
                         switch.replace(self.take_switch().ok_or(KILLED)?);
                     }
+                    monitor::show(&self.caller.session, true, command, args);
                     self.call(args, protocol, &mut out).await;
                 }
                 Err(error) => error.write(&mut Reply::new(&mut out, protocol)),

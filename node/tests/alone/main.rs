@@ -8,4 +8,5 @@ mod memory;
 mod messages;
 mod process;
 mod scripts;
+mod tools;
 mod transactions;
