@@ -41,13 +41,6 @@ enum End {
     Right,
 }
 
-impl End {
-    /// Where a search with this count or rank starts.
-    fn of_sign(number: i64) -> Self {
-        if number < 0 { Self::Right } else { Self::Left }
-    }
-}
-
 fn push(end: End, slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let len = slot.edit(List, |editor| {
         for element in args.from(2) {
@@ -91,13 +84,11 @@ fn pop(end: End, slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> 
     Ok(())
 }
 
-/// Visits the indexes of `text` among the first `most` elements from one end, until `visit` returns false.
-fn search(view: View<'_>, text: &[u8], from: End, most: usize, mut visit: impl FnMut(usize) -> bool) {
-    let (wanted, Ranks { range, reverse }) =
-        (Element::of(text), Ranks::at_end(view.len(), most, from == End::Right));
-    let mut indexes = range.clone();
-    view.each(range, reverse, |record| {
-        let index = if reverse { indexes.next_back() } else { indexes.next() };
+/// Visits the indexes of `text` among `ranks`, until `visit` returns false.
+fn search(view: View<'_>, text: &[u8], ranks: &Ranks, mut visit: impl FnMut(usize) -> bool) {
+    let (wanted, mut indexes) = (Element::of(text), ranks.range.clone());
+    view.each(ranks.range.clone(), ranks.reverse, |record| {
+        let index = if ranks.reverse { indexes.next_back() } else { indexes.next() };
         record.member != wanted || index.is_some_and(&mut visit)
     });
 }
@@ -105,7 +96,7 @@ fn search(view: View<'_>, text: &[u8], from: End, most: usize, mut visit: impl F
 fn linsert(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let offset = ["before", "after"].iter().position(|side| is(&args[2], side)).ok_or(Error::SYNTAX)?;
     let (view, mut pivot) = (slot.peek_collection(List)?.view, None);
-    search(view, &args[3], End::Left, usize::MAX, |index| pivot.replace(index).is_some());
+    search(view, &args[3], &Ranks::ALL, |index| pivot.replace(index).is_some());
     let len = view.len();
     let Some(pivot) = pivot else {
         reply.integer(if len == 0 { 0 } else { -1 });
@@ -135,17 +126,31 @@ fn lset(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<()
 }
 
 fn lrem(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (count, mut found) = (negatable(&args[2])?, Vec::new());
-    search(slot.peek_collection(List)?.view, &args[3], End::of_sign(count), usize::MAX, |index| {
-        found.push(index);
-        found.len() as u64 != count.unsigned_abs()
-    });
-    if !found.is_empty() {
-        found.sort_unstable();
-        slot.edit(List, |editor| editor.remove_each(found.iter().copied()))?;
+    // Their indexes would take more memory than a list of short elements does.
+    const BATCH: usize = 1 << 16;
+    let count = negatable(&args[2])?;
+    let most = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
+    let (mut removed, mut found) = (0, Vec::new());
+    slot.edit(List, |editor| {
+        let mut unseen = Ranks { range: 0..editor.view().len(), reverse: count < 0 };
+        while removed < most {
+            search(editor.view(), &args[3], &unseen, |index| {
+                found.push(index);
+                found.len() < BATCH.min(most - removed)
+            });
+            let Some(&last) = found.last() else { break };
+            let rest =
+                if unseen.reverse { 0..last } else { last + 1 - found.len()..unseen.range.end - found.len() };
+            unseen.range = if found.len() == BATCH { rest } else { 0..0 };
+            removed += found.len();
+            found.sort_unstable();
+            editor.remove_each(found.drain(..));
+        }
+    })?;
+    if removed > 0 {
         slot.announce_removal(Class::List, "lrem");
     }
-    reply.count(found.len());
+    reply.count(removed);
     Ok(())
 }
 
@@ -201,7 +206,8 @@ fn lpos(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<()
     let mut reading = slot.read_collection(List)?;
     let (mut matches, mut found, bytes_each) =
         (0, Vec::new(), reading.view.len().max(1).ilog10() as usize + 4);
-    search(reading.view, &args[2], End::of_sign(rank), if most == 0 { usize::MAX } else { most }, |index| {
+    let ranks = Ranks::at_end(reading.view.len(), if most == 0 { usize::MAX } else { most }, rank < 0);
+    search(reading.view, &args[2], &ranks, |index| {
         matches += 1;
         found.extend((matches >= rank.unsigned_abs()).then_some(index));
         found.is_empty()

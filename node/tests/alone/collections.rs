@@ -230,6 +230,41 @@ fn large_collections_answer_as_small_ones_do() {
 }
 
 #[test]
+fn lrem_removes_more_than_a_batch_from_either_end() {
+    let node = Node::start(&[]);
+    let mut client = node.connect();
+    bulk(&mut client, "RPUSH l", 0..140_001, |n| if n % 20_000 == 0 { n } else { 7 }.to_string());
+    client.check(
+        "LREM l 69996 7 => :69996
+        LPOS l 7 => :4
+        LREM l -69996 7 => :69996
+        LRANGE l 0 -1 => *[$0 $20000 $40000 $60000 $7 $80000 $100000 $120000 $140000]",
+    );
+}
+
+#[test]
+fn writes_announce_themselves_and_an_emptied_key() {
+    let node = Node::start(&[]);
+    let (mut client, mut listener) = (node.connect(), node.connect());
+    client.check("CONFIG SET notify-keyspace-events KA => +OK");
+    listener.inline("SUBSCRIBE __keyspace@0__:k");
+    let commands = [
+        "SREM k a",
+        "SADD k a",
+        "SADD k a",
+        "SPOP k",
+        "ZINCRBY k 1 a",
+        "ZREM k a",
+        "LPUSH k a",
+        "SETEX k 9 v",
+    ];
+    commands.iter().for_each(|command| _ = client.inline(command));
+    for event in ["sadd", "spop", "del", "zincr", "zrem", "del", "lpush", "set", "expire"] {
+        assert_eq!(listener.reply(), format!("*[$message $__keyspace@0__:k ${event}]"));
+    }
+}
+
+#[test]
 fn scanning_and_popping_a_large_set_each_give_every_member() {
     let node = Node::start(&[]);
     let mut client = node.connect();
