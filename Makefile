@@ -23,6 +23,9 @@ ARGS ?=
 target := $(abspath $(or $(CARGO_TARGET_DIR),target))
 programs := $(target)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
 crd := manifests/crd.yaml
+commands := docs/commands.md
+# The page as it should be: its text down to the marker, then the table.
+commands_page := { sed '/^<!-- make generate/q' $(commands); echo; "$(target)/debug/shoal-node" --list-commands; }
 kubectl := kubectl --context kind-$(KIND_CLUSTER)
 docker_build := DOCKER_BUILDKIT=1 docker build --file Dockerfile --tag $(IMAGE) \
 	--build-arg RUST_IMAGE=$(RUST_IMAGE) --build-arg BASE_IMAGE=$(BASE_IMAGE)
@@ -47,8 +50,11 @@ lint: build ## Check formatting, clippy, and that generated files are current
 	cargo clippy --workspace --test kind -- --deny warnings
 	"$(target)/debug/shoal-operator" crd | diff --unified $(crd) - || \
 		{ echo "$(crd) is out of date: run make generate" >&2; exit 1; }
+	$(commands_page) | diff --unified $(commands) - || \
+		{ echo "$(commands) is out of date: run make generate" >&2; exit 1; }
 
-generate: build ## Write the CRD from the Rust types
+generate: build ## Write the CRD and the list of commands from the Rust source
+	page=$$($(commands_page)); printf '%s\n' "$$page" >$(commands)
 	"$(target)/debug/shoal-operator" crd >$(crd)
 
 image: ## Build the container image (PREBUILT=1 packs what cargo builds here)

@@ -17,4 +17,5 @@ mod requests_during_moves;
 mod rollout;
 mod scaling;
 mod support;
+mod tools;
 mod transactions;

@@ -169,27 +169,22 @@ local JSON_DEFAULTS = {
   encode_max_depth = 1000, decode_max_depth = 1000, encode_number_precision = 14,
   encode_keep_buffer = true, sparse_convert = false, sparse_ratio = 2, sparse_safe = 10,
 }
-local json_settings = JSON_DEFAULTS
+local cjson, json_settings = native.cjson, setmetatable(native.json_settings, { __index = JSON_DEFAULTS })
 
 local function json_setting(name, value)
   if value ~= nil then
     if value == "on" or value == "off" then value = value == "on" end
     if type(value) ~= type(JSON_DEFAULTS[name]) then error("bad value for " .. name, 2) end
-    if json_settings == JSON_DEFAULTS then json_settings = setmetatable({}, { __index = JSON_DEFAULTS }) end
     json_settings[name] = value
   end
   return json_settings[name]
 end
 
-local cjson = {
-  null = native.json_null,
-  encode = function(value) return (native.json_encode(value, json_settings)) end,
-  decode = function(text) return (native.json_decode(text, json_settings.decode_max_depth)) end,
-  encode_sparse_array = function(convert, ratio, safe)
-    return json_setting("sparse_convert", convert), json_setting("sparse_ratio", ratio),
-      json_setting("sparse_safe", safe)
-  end,
-}
+function cjson.encode_sparse_array(convert, ratio, safe)
+  return json_setting("sparse_convert", convert), json_setting("sparse_ratio", ratio),
+    json_setting("sparse_safe", safe)
+end
+
 for _, name in ipairs({ "encode_max_depth", "decode_max_depth", "encode_number_precision", "encode_keep_buffer" }) do
   cjson[name] = function(value) return json_setting(name, value) end
 end
@@ -211,7 +206,8 @@ setmetatable(visible, {
 
 local function enter(script, keys, arguments)
   if seeded then native.seed() end
-  visible.KEYS, visible.ARGV, json_settings, seeded = keys, arguments, JSON_DEFAULTS, false
+  for name in pairs(json_settings) do json_settings[name] = nil end
+  visible.KEYS, visible.ARGV, seeded = keys, arguments, false
   local succeeded, result = xpcall(script, native.locate)
   visible.KEYS, visible.ARGV = nil, nil
   return succeeded, result

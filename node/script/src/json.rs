@@ -1,4 +1,4 @@
-//! The work of the `cjson` library. `globals.lua` keeps its settings.
+//! The `cjson` library. `globals.lua` adds the functions that change its settings.
 
 use mlua::{Lua, LuaString, Result, Table, Value};
 
@@ -15,24 +15,27 @@ const ESCAPES: [(u8, u8); 8] = [
     (b'\t', b't'),
 ];
 
-pub fn define_all(lua: &Lua, native: &Table) -> Result<()> {
-    native.raw_set("json_null", Value::NULL)?;
-    define(lua, native, "json_encode", |lua, context, (value, settings): (Value, Table)| {
+pub fn library(lua: &Lua, settings: &Table) -> Result<Table> {
+    let library = lua.create_table_from([("null", Value::NULL)])?;
+    let (for_encoding, for_decoding) = (settings.clone(), settings.clone());
+    define(lua, &library, "encode", move |lua, context, value: Value| {
         let mut encoder = Encoder {
             context,
             out: Vec::new(),
-            max_depth: settings.get::<usize>("encode_max_depth")?.min(MAX_DEPTH),
-            precision: settings.get::<usize>("encode_number_precision")?.clamp(1, 14),
-            settings,
+            max_depth: for_encoding.get::<usize>("encode_max_depth")?.min(MAX_DEPTH),
+            precision: for_encoding.get::<usize>("encode_number_precision")?.clamp(1, 14),
+            settings: &for_encoding,
         };
         encoder.value(&value, 0)?;
         lua.create_string(encoder.out)
     })?;
-    define(lua, native, "json_decode", |lua, _, (text, max_depth): (LuaString, usize)| {
-        let mut decoder = Decoder { lua, text: &text.as_bytes(), at: 0, max_depth: max_depth.min(MAX_DEPTH) };
+    define(lua, &library, "decode", move |lua, _, text: LuaString| {
+        let max_depth = for_decoding.get::<usize>("decode_max_depth")?.min(MAX_DEPTH);
+        let mut decoder = Decoder { lua, text: &text.as_bytes(), at: 0, max_depth };
         let value = decoder.value(0)?;
         if decoder.peek().is_some() { decoder.expected("the end") } else { Ok(value) }
-    })
+    })?;
+    Ok(library)
 }
 
 struct Encoder<'a> {
@@ -40,7 +43,7 @@ struct Encoder<'a> {
     out: Vec<u8>,
     max_depth: usize,
     precision: usize,
-    settings: Table,
+    settings: &'a Table,
 }
 
 impl Encoder<'_> {

@@ -109,7 +109,9 @@ impl State {
         let native = lua.create_table()?;
         support(&lua, &native)?;
         pattern::define_all(&lua, &native)?;
-        json::define_all(&lua, &native)?;
+        let json_settings = lua.create_table()?;
+        native.raw_set("cjson", json::library(&lua, &json_settings)?)?;
+        native.raw_set("json_settings", json_settings)?;
         native.raw_set("redis", redis::library(&lua)?)?;
         native.raw_set("cmsgpack", msgpack::library(&lua)?)?;
         native.raw_set("struct", structs::library(&lua)?)?;

@@ -74,6 +74,7 @@ fn libraries_give_what_those_of_redis_give() {
         return cjson.encode({1, 'a/\n', {b=0.1}, {}, cjson.null, 1e15}) => [1,"a\/\n",{"b":0.1},{},null,1e+15]
         return cjson.decode(' {"a": [1, "\\ud83d\\ude00\\t"]} ').a => *2 :1 $5 😀
         return {pcall(cjson.decode, '[1,]')} => Expected value but found T_ARR_END at character 4
+        return cjson.decode('') => ERR user_script:1: Expected value but found T_END at character 1 script:
         return cjson.decode(('['):rep(5000)) => too many nested data structures (1001)
         return cjson.encode({[100]=1}) => excessively sparse array
         cjson.encode_number_precision(2) return cjson.encode(math.pi) => $3 3.1
