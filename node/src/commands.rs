@@ -14,6 +14,18 @@ mod expiry;
 mod hashes;
 mod info;
 mod keys;
+mod algebra;
+mod bitfields;
+mod bitmaps;
+mod hyperloglog;
+mod lcs;
+mod objects;
+mod pops;
+mod range_store;
+mod scan;
+mod sort;
+mod steps;
+mod transfers;
 mod listing;
 mod lists;
 mod manual;
@@ -46,6 +58,18 @@ static GROUPS: &[&[Command]] = &[
     dump::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
+    algebra::COMMANDS,
+    bitfields::COMMANDS,
+    bitmaps::COMMANDS,
+    hyperloglog::COMMANDS,
+    lcs::COMMANDS,
+    objects::COMMANDS,
+    pops::COMMANDS,
+    range_store::COMMANDS,
+    scan::COMMANDS,
+    sort::COMMANDS,
+    steps::COMMANDS,
+    transfers::COMMANDS,
     connection::COMMANDS,
     server::COMMANDS,
     info::COMMANDS,

@@ -4,6 +4,7 @@ mod channels;
 mod events;
 mod gossip;
 mod interests;
+mod lines;
 mod tracking;
 mod watchers;
 
@@ -13,6 +14,7 @@ pub use channels::{Kind, publish};
 pub use events::{Class, Classes, notify};
 pub use gossip::{COMMANDS as GOSSIP_COMMANDS, Parameter, announce, gossip};
 pub use interests::{COMMANDS as INTEREST_COMMANDS, Interests, Tag, changed};
+pub use lines::Turn;
 pub use tracking::{COMMANDS as TRACKING_COMMANDS, Mode, Tracking};
 pub use watchers::Watch;
 
@@ -25,6 +27,7 @@ pub struct Messaging {
     pub watchers: watchers::Watchers,
     pub trackers: tracking::Trackers,
     pub parameters: gossip::Parameters,
+    pub lines: lines::Lines,
     /// The nodes, this one among them, with a client that wants to hear of every changed key.
     broadcast_nodes: SharedNodeSet,
     /// In all of this node's vnodes.

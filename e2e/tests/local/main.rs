@@ -16,6 +16,7 @@ mod peer_port;
 mod requests_during_moves;
 mod rollout;
 mod scaling;
+mod several_keys;
 mod support;
 mod tools;
 mod transactions;

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::caller::check_key;
 use super::{Caller, Words};
 use crate::commands::{self, Command, Error, Flags, Handler};
-use crate::messaging::{Tag, Watch};
+use crate::messaging::{Tag, Turn, Watch};
 use crate::routing::{Merge, Request};
 
 impl Caller {
@@ -26,11 +26,15 @@ impl Caller {
     ) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let (start, protocol) = (out.len(), self.session.protocol);
+            let mark = self.executor.lease.mark();
             self.executor.read_clock();
             if let Err(error) = self.task(command, args, &mut Reply::new(out, protocol)).await {
                 out.truncate(start);
                 error.write(&mut Reply::new(out, protocol));
             }
+            // What the task gathered is gone, and in a transaction or script more commands follow.
+            self.executor.lease.rewind(mark);
+            let _settled_before_it_is_sent = self.executor.lease.reserve(out.len() - start);
             self.finish_command(command);
         })
     }
@@ -168,28 +172,20 @@ impl Caller {
     }
 
     /// For a blocking command that has `keys` locked and found nothing: lets go of them until one
-    /// may have changed, and locks them again. False when the command should give up instead.
-    pub async fn await_change(&mut self, keys: &[&[u8]], deadline: Option<Instant>) -> Result<bool, Error> {
-        if self.nested {
-            return Ok(false);
-        }
+    /// may have changed and its turn has come. False when the command should give up instead.
+    pub async fn await_change(&mut self, keys: &[&[u8]], turn: &Turn, deadline: Option<Instant>) -> Result<bool, Error> {
         let client = self.session.client.clone();
         let mut watch = Watch::new(self.session.node, client.clone());
         self.watch(&mut watch, keys).await?;
         self.unlock().await;
-        let woken = poll_fn(|_| {
-            if watch.has_fired() || client.is_interrupted() { Poll::Ready(()) } else { Poll::Pending }
-        });
+        let woken =
+            poll_fn(
+                |_| if (watch.has_fired() && turn.has_come()) || client.is_interrupted() { Poll::Ready(()) } else { Poll::Pending },
+            );
         match deadline {
             Some(deadline) => _ = tokio::time::timeout_at(deadline, woken).await,
             None => woken.await,
         }
-        let again = watch.has_fired()
-            && !client.is_interrupted()
-            && deadline.is_none_or(|deadline| Instant::now() < deadline);
-        if again {
-            self.lock(keys.iter().copied()).await?;
-        }
-        Ok(again)
+        Ok(!client.is_interrupted() && deadline.is_none_or(|deadline| Instant::now() < deadline))
     }
 }

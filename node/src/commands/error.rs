@@ -30,6 +30,11 @@ impl Error {
         Self::Text(Cow::Owned(text))
     }
 
+    /// Whether the write that failed may have been applied all the same.
+    pub fn is_uncertain(&self) -> bool {
+        matches!(self, Self::Text(text) if text.starts_with("UNCERTAIN"))
+    }
+
     #[cold]
     pub fn arity(command: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))

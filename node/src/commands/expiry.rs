@@ -5,6 +5,7 @@ use shoal_resp::{Args, Reply};
 use super::error::quote;
 use super::{Command, Error, Flags, integer, is};
 use crate::data::Slot;
+use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
     Command::on_key("expire", -3, Flags::WRITE, |slot, args, reply| expire(TimeUnit::EX, slot, args, reply)),
@@ -81,6 +82,7 @@ fn expire(unit: TimeUnit, slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply
     });
     if applies {
         slot.set_expiry(Some(new));
+        slot.notify(Class::Generic, if new > slot.now_ms { "expire" } else { "del" });
     }
     reply.integer(applies.into());
     Ok(())
@@ -100,6 +102,7 @@ fn persist(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<()
     let had_expiry = slot.peek().is_some_and(|entry| entry.expires_at_ms().is_some());
     if had_expiry {
         slot.set_expiry(None);
+        slot.notify(Class::Generic, "persist");
     }
     reply.integer(had_expiry.into());
     Ok(())

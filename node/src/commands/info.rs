@@ -101,7 +101,7 @@ fn clients(session: &Session, fields: &mut Fields) {
     let clients = session.node.clients.all();
     fields.add("connected_clients", clients.len());
     fields.add("maxclients", session.node.limits.connections);
-    fields.add("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
+    fields.add("blocked_clients", session.node.messaging.lines.blocked_clients());
     fields.add(
         "tracking_clients",
         clients.iter().filter(|client| client.profile.lock().tracking.is_some()).count(),

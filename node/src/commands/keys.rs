@@ -4,6 +4,7 @@ use shoal_resp::{Args, Reply};
 
 use super::{Command, Error, Flags};
 use crate::data::Slot;
+use crate::messaging::Class;
 use crate::routing::Merge;
 
 pub const COMMANDS: &[Command] = &[
@@ -18,6 +19,7 @@ fn del(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Er
     let present = slot.peek().is_some();
     if present {
         slot.remove();
+        slot.notify(Class::Generic, "del");
     }
     reply.integer(present.into());
     Ok(())

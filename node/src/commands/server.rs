@@ -10,12 +10,13 @@ use tokio::time::Instant;
 use super::{Command, Error, Flags, integer, is};
 use crate::client::{Caller, Port, Words};
 use crate::clock;
-use crate::data::Slot;
+use crate::data::{Change, Slot};
+use crate::limits::DATABASES;
 use crate::node::all_vnodes;
 use crate::routing::{self, Merge};
 
 const FLUSH: Flags = Flags::WRITE.and(Flags::EVERY_KEY);
-const SURVEY: Flags = Flags::READ.and(Flags::IGNORES_HOLD);
+pub const SURVEY: Flags = Flags::READ.and(Flags::IGNORES_HOLD);
 
 pub const COMMANDS: &[Command] = &[
     Command::task("dbsize", 1, Flags::READ, |caller, _, reply| {
@@ -23,17 +24,24 @@ pub const COMMANDS: &[Command] = &[
     }),
     Command::task("flushdb", -1, FLUSH, |caller, args, reply| Box::pin(flush(caller, args, b"db", reply))),
     Command::task("flushall", -1, FLUSH, |caller, args, reply| Box::pin(flush(caller, args, b"all", reply))),
+    Command::task("swapdb", 3, FLUSH, |caller, args, reply| Box::pin(swapdb(caller, args, reply))),
     Command::task("wait", 3, Flags::BLOCKS, |caller, args, reply| Box::pin(wait(caller, args, reply))),
     Command::session("time", 1, Flags::SCRIPTABLE, |_, _, reply| time(reply)),
     Command::internal("vnode.size", 1, SURVEY, vnode_size),
     Command::internal("vnode.flush", 2, Flags::WRITE, vnode_flush),
+    Command::internal("vnode.swap", 2, Flags::WRITE, vnode_swap),
     Command::internal("vnode.replicas", 3, SURVEY.and(Flags::PRIMARY), vnode_replicas),
 ];
 
 /// Vnodes are asked this many at a time, with other clients served in between.
-const VNODES_AT_ONCE: usize = 1024;
+pub const VNODES_AT_ONCE: usize = 1024;
 const WAIT_INTERVAL: Duration = Duration::from_millis(1);
 const MAX_WAIT_INTERVAL: Duration = Duration::from_millis(50);
+
+pub fn in_scope(caller: &Caller, vnode: Vnode) -> bool {
+    let session = &caller.session;
+    session.port == Port::Plain || session.node.cluster.as_ref().is_none_or(|cluster| cluster.leads(vnode))
+}
 
 async fn everywhere(
     caller: &mut Caller,
@@ -41,9 +49,7 @@ async fn everywhere(
     merge: Merge,
     reply: &mut Reply<'_>,
 ) -> Result<(), Error> {
-    let only = caller.session.node.cluster.as_ref().filter(|_| caller.session.port == Port::Cluster);
-    let vnodes: Vec<Vnode> =
-        all_vnodes().filter(|vnode| only.is_none_or(|cluster| cluster.leads(*vnode))).collect();
+    let vnodes: Vec<Vnode> = all_vnodes().filter(|vnode| in_scope(caller, *vnode)).collect();
     let mut parts = vec![if merge == Merge::Sum { b":0\r\n".to_vec() } else { b"+OK\r\n".to_vec() }];
     let words = &Words::new(words);
     for some in vnodes.chunks(VNODES_AT_ONCE) {
@@ -85,6 +91,33 @@ async fn flush(
 
 fn vnode_flush(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     slot.flush(&args[1] == b"all");
+    reply.ok();
+    Ok(())
+}
+
+async fn swapdb(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    if caller.session.port == Port::Cluster {
+        return Err(Error::fixed("ERR SWAPDB is not allowed in cluster mode"));
+    }
+    let index = |at: usize, place: &str| {
+        let number = parse_integer(&args[at]).and_then(|number| i32::try_from(number).ok());
+        number.ok_or_else(|| Error::new(format!("ERR invalid {place} DB index")))
+    };
+    let pair = [index(1, "first")?, index(2, "second")?];
+    let [Some(first), Some(second)] = pair.map(|db| u8::try_from(db).ok().filter(|db| *db < DATABASES)) else {
+        return Err(Error::fixed("ERR DB index is out of range"));
+    };
+    caller.lock_vnodes(all_vnodes().collect()).await?;
+    let outcome = everywhere(caller, &[b"vnode.swap", &[first, second]], Merge::First, reply).await;
+    routing::ask_nodes(caller.session.node, &[b"node.flushed"]).await;
+    outcome
+}
+
+fn vnode_swap(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let &[first @ ..DATABASES, second @ ..DATABASES] = &args[1] else { return Err(Error::SYNTAX) };
+    if first != second {
+        slot.change(Change::SwapDatabases { pair: [first, second] });
+    }
     reply.ok();
     Ok(())
 }

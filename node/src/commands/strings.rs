@@ -248,7 +248,7 @@ fn setrange(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
 }
 
 /// `length` is the value's, if there is one. Returns the new length.
-fn write_range(
+pub fn write_range(
     slot: &mut Slot<'_>,
     length: Option<usize>,
     offset: usize,

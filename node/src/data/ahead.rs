@@ -103,6 +103,10 @@ impl Staging {
 
     /// Takes a piece or a write. Whatever goes wrong here shows in the chunk's digest.
     pub fn apply(&mut self, change: Change<'_>, key: Key<'_>, table: &Table<'_>) {
+        if let Change::SwapDatabases { pair } = change {
+            let swapped = self.arrivals.iter_mut().filter(|arrival| pair.contains(&arrival.db));
+            return swapped.for_each(|arrival| arrival.db ^= pair[0] ^ pair[1]);
+        }
         self.release(table, |arrival| match change {
             Change::Piece { .. } | Change::Edit { .. } | Change::Expire { .. } => false,
             Change::FlushAll => true,

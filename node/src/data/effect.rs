@@ -42,6 +42,7 @@ pub enum Change<'a> {
     Remove,
     FlushDatabase,
     FlushAll,
+    SwapDatabases { pair: [u8; 2] },
     /// A collection will come in pieces.
     Begin {
         kind: u8,
@@ -68,6 +69,7 @@ const EDIT: u8 = 7;
 const BEGIN: u8 = 8;
 const PIECE: u8 = 9;
 const ADOPT: u8 = 10;
+const SWAP_DATABASES: u8 = 11;
 
 const _: () = assert!(DATABASES <= 16);
 
@@ -81,6 +83,7 @@ impl<'a> Effect<'a> {
             Change::Remove => REMOVE,
             Change::FlushDatabase => FLUSH_DATABASE,
             Change::FlushAll => FLUSH_ALL,
+            Change::SwapDatabases { .. } => SWAP_DATABASES,
             Change::PutLarge { .. } => PUT_LARGE,
             Change::Edit { .. } => EDIT,
             Change::Begin { .. } => BEGIN,
@@ -105,6 +108,7 @@ impl<'a> Effect<'a> {
                 put_bytes(out, bytes);
             }
             Change::Expire { at_ms } => put_optional(out, at_ms),
+            Change::SwapDatabases { pair: [first, second] } => out.push(first << 4 | second),
             Change::Remove | Change::FlushDatabase | Change::FlushAll => {}
         }
     }
@@ -125,6 +129,7 @@ impl<'a> Effect<'a> {
             REMOVE => Change::Remove,
             FLUSH_DATABASE => Change::FlushDatabase,
             FLUSH_ALL => Change::FlushAll,
+            SWAP_DATABASES => input.byte().map(|both| Change::SwapDatabases { pair: [both >> 4, both & 0xf] })?,
             _ => return Err(Malformed),
         };
         Ok(Self { db: head & 0xf, key, change })
@@ -166,6 +171,7 @@ pub fn apply(change: Change<'_>, key: shoal_store::Key<'_>, table: &mut shoal_st
         Change::Remove => _ = table.remove(key),
         Change::FlushDatabase => table.clear(Some(key.db)),
         Change::FlushAll => table.clear(None),
+        Change::SwapDatabases { pair } => table.swap_databases(pair),
         Change::PutLarge { records, attributes } => {
             if let Some(kind) = Kind::from_number(attributes.kind) {
                 let whole = Collection::large(kind, key.hash.seed(), records);

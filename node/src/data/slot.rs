@@ -30,6 +30,8 @@ pub struct Slot<'a> {
     pub expired: Cell<bool>,
     /// Whether those who watch or cache the key must be told.
     pub changed: bool,
+    /// The command is a step of another, which publishes its own keyspace event.
+    pub quiet: bool,
 }
 
 impl Slot<'_> {
@@ -115,7 +117,9 @@ impl Slot<'_> {
     /// Publishes a keyspace event about the key, if clients have asked for its class.
     #[inline]
     pub fn notify(&self, class: Class, event: &str) {
-        messaging::notify(self.node, class, event, self.key.db, self.key.bytes);
+        if !self.quiet || class == Class::Expired {
+            messaging::notify(self.node, class, event, self.key.db, self.key.bytes);
+        }
     }
 
     /// Removes the entry if the command found it expired. For a primary to call.

@@ -127,6 +127,7 @@ impl Executor {
             copy: &state.copy,
             hold: &mut state.hold,
             changed: false,
+            quiet: false,
             now_ms: self.now_ms,
             table,
             key,

@@ -93,7 +93,9 @@ impl<'a> Request<'a> {
             spans.push(Span::new(end - length..end));
         }
         let args = Args { buffer, spans };
-        let command = args.get(0).and_then(commands::find).filter(|command| {
+        let named = args.get(0).and_then(commands::find);
+        let is_container = named.is_some_and(|command| command.flags.has(Flags::CONTAINER));
+        let command = if is_container { commands::resolve(args) } else { named }.filter(|command| {
             command.vnode_handler().is_some()
                 && command.accepts(args.len())
                 && command.key(args).len() <= MAX_KEY_BYTES

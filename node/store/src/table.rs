@@ -92,6 +92,30 @@ impl Table<'_> {
         }
     }
 
+    /// Gives each of two databases the other's keys, in one pass: a rank does not depend on the database.
+    pub fn swap_databases(&mut self, pair: [u8; 2]) {
+        let lens = pair.map(|db| self.len_in(db) as i64);
+        if lens == [0, 0] {
+            return;
+        }
+        let slab = &self.shared.slab;
+        for slot in self.contents.index.segments_mut().flat_map(|segment| segment.occupied_mut(slab)) {
+            let db = entry_of(slab, slot).db();
+            if pair.contains(&db) {
+                EntryMut::new(slab.body_mut(&mut slot.chunk)).set_db(db ^ pair[0] ^ pair[1]);
+            }
+        }
+        for (db, change) in pair.into_iter().zip([lens[1] - lens[0], lens[0] - lens[1]]) {
+            self.contents.count_in_db(db, change);
+            self.shared.curve.forget(self.contents.tenant.vnode(), Some(db));
+        }
+    }
+
+    /// The key's count of recent reads, if the policy keeps one.
+    pub fn frequency(&self, key: Key<'_>) -> Option<u8> {
+        self.shared.policy.frequency(self.slot(self.find(key)?).standing, self.shared.pace.now())
+    }
+
     pub fn remove_ranks(&mut self, ranks: Range<u32>) {
         if ranks.start == 0 && ranks.end >= RANKS {
             self.clear(None);

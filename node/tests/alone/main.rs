@@ -2,7 +2,11 @@
 
 mod collections;
 mod commands;
+mod bits;
+mod blocking;
 mod flags;
+mod keyspace;
+mod several_keys;
 mod limits;
 mod memory;
 mod messages;

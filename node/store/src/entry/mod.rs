@@ -350,6 +350,10 @@ impl<'a> EntryMut<'a> {
         true
     }
 
+    pub fn set_db(&mut self, db: u8) {
+        self.set_flags(self.view().flags() & !DB | u16::from(db) & DB);
+    }
+
     #[inline]
     pub fn warm(&mut self) {
         // A write to an entry that is already warm would only dirty its cache line.

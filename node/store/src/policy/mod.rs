@@ -119,6 +119,10 @@ impl Policy {
         EvictionPolicy::ALL[usize::from(self.kind.load(Relaxed))]
     }
 
+    pub fn frequency(&self, standing: Standing, moment: Moment) -> Option<u8> {
+        (self.kind() == EvictionPolicy::Lfu).then(|| scores::frequency(standing, moment))
+    }
+
     /// What an hour leaves of a heat, if this policy's heat fades with real time.
     pub fn decay_per_hour(&self) -> Option<f64> {
         (self.kind() == EvictionPolicy::CostAware)
