@@ -1,6 +1,9 @@
 //! The command table. Each command is declared once, beside its handler, and everything else that
 //! needs to know about commands reads it from here.
 
+mod algebra;
+mod bitfields;
+mod bitmaps;
 mod catalog;
 mod clients;
 mod cluster;
@@ -12,35 +15,32 @@ mod dump;
 mod error;
 mod expiry;
 mod hashes;
+mod hyperloglog;
 mod info;
 mod keys;
-mod algebra;
-mod bitfields;
-mod bitmaps;
-mod hyperloglog;
 mod lcs;
-mod objects;
-mod pops;
-mod range_store;
-mod scan;
-mod sort;
-mod steps;
-mod transfers;
 mod listing;
 mod lists;
 mod manual;
 mod members;
+mod objects;
+mod pops;
 mod pubsub;
+mod range_store;
+mod scan;
 mod scripts;
 mod server;
 mod sets;
+mod sort;
 mod sorted_sets;
+mod steps;
 mod strings;
 mod survey;
 mod table;
 mod topics;
 mod tracking;
 mod transactions;
+mod transfers;
 
 pub use error::Error;
 pub use manual::manual;

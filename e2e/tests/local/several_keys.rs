@@ -51,7 +51,9 @@ fn scan(clients: &mut [Client]) -> Result<BTreeSet<String>> {
         let reply = clients[0].call(&["SCAN", &cursor.to_string(), "COUNT", "100"])?;
         let Reply::Array(parts) = &reply else { bail!("SCAN answered {reply:?}") };
         let [Reply::Text(next), Reply::Array(page)] = &parts[..] else { bail!("SCAN answered {reply:?}") };
-        keys.extend(page.iter().filter_map(|key| if let Reply::Text(key) = key { Some(key.clone()) } else { None }));
+        keys.extend(
+            page.iter().filter_map(|key| if let Reply::Text(key) = key { Some(key.clone()) } else { None }),
+        );
         cursor = next.parse::<i64>()?;
         if cursor == 0 {
             return Ok(keys);

@@ -173,15 +173,23 @@ impl Caller {
 
     /// For a blocking command that has `keys` locked and found nothing: lets go of them until one
     /// may have changed and its turn has come. False when the command should give up instead.
-    pub async fn await_change(&mut self, keys: &[&[u8]], turn: &Turn, deadline: Option<Instant>) -> Result<bool, Error> {
+    pub async fn await_change(
+        &mut self,
+        keys: &[&[u8]],
+        turn: &Turn,
+        deadline: Option<Instant>,
+    ) -> Result<bool, Error> {
         let client = self.session.client.clone();
         let mut watch = Watch::new(self.session.node, client.clone());
         self.watch(&mut watch, keys).await?;
         self.unlock().await;
-        let woken =
-            poll_fn(
-                |_| if (watch.has_fired() && turn.has_come()) || client.is_interrupted() { Poll::Ready(()) } else { Poll::Pending },
-            );
+        let woken = poll_fn(|_| {
+            if (watch.has_fired() && turn.has_come()) || client.is_interrupted() {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        });
         match deadline {
             Some(deadline) => _ = tokio::time::timeout_at(deadline, woken).await,
             None => woken.await,

@@ -13,7 +13,12 @@ macro_rules! algebra {
     ($name:literal, $arity:literal, $kind:ident, $operation:ident, $output:ident) => {{
         let flags = if matches!(Output::$output, Output::Store) { Flags::GROWING_WRITE } else { Flags::READ };
         Command::isolated($name, $arity, flags, |caller, args, reply| {
-            let form = Form { name: $name, kind: Kind::$kind, operation: Operation::$operation, output: Output::$output };
+            let form = Form {
+                name: $name,
+                kind: Kind::$kind,
+                operation: Operation::$operation,
+                output: Output::$output,
+            };
             Box::pin(form.run(caller, args, reply))
         })
     }};
@@ -105,14 +110,17 @@ impl Form {
         let (keys, options_at) = self.keys(args)?;
         // Redis finds a wrong type before a wrong option for sorted sets, and after it for sets.
         let options = self.options(args, options_at, keys.len());
-        if self.kind == Kind::Set && let Err(error) = options {
+        if self.kind == Kind::Set
+            && let Err(error) = options
+        {
             return Err(error);
         }
         let sources = steps::sources(caller, &keys).await?;
         sources.iter().try_for_each(|source| source.kind.require(&[Kind::Set, self.kind]))?;
         let options = options?;
         let weight = |index: usize| options.weights.get(index).copied().unwrap_or(1.0);
-        let mut inputs: Vec<Input> = sources.into_iter().enumerate().map(|(index, source)| (source, weight(index))).collect();
+        let mut inputs: Vec<Input> =
+            sources.into_iter().enumerate().map(|(index, source)| (source, weight(index))).collect();
         if self.operation != Operation::Difference {
             inputs.sort_by_key(|(source, _)| source.len);
         }
@@ -164,7 +172,8 @@ impl Form {
             } else if self.output == Output::Reply && is(word, "withscores") {
                 options.with_scores = true;
             } else if self.output == Output::Count && is(word, "limit") {
-                let limit = parse_integer(words.next().ok_or(Error::SYNTAX)?).and_then(|limit| limit.try_into().ok());
+                let limit =
+                    parse_integer(words.next().ok_or(Error::SYNTAX)?).and_then(|limit| limit.try_into().ok());
                 options.limit = limit.ok_or(Error::fixed("ERR LIMIT can't be negative"))?;
             } else {
                 return Err(Error::SYNTAX);
@@ -203,7 +212,11 @@ impl Form {
     }
 }
 
-async fn union(caller: &mut Caller, inputs: &[Input<'_>], aggregate: Aggregate) -> Result<BTreeMap<Vec<u8>, f64>, Error> {
+async fn union(
+    caller: &mut Caller,
+    inputs: &[Input<'_>],
+    aggregate: Aggregate,
+) -> Result<BTreeMap<Vec<u8>, f64>, Error> {
     let mut all = BTreeMap::new();
     for (source, weight) in inputs {
         let mut pages = source.pages();
@@ -211,10 +224,12 @@ async fn union(caller: &mut Caller, inputs: &[Input<'_>], aggregate: Aggregate) 
             let (before, mut text_bytes) = (all.len(), 0);
             for Element { member, score } in page {
                 let (score, length) = (or_zero(score * weight), member.len());
-                all.entry(member).and_modify(|so_far| *so_far = aggregate.of(*so_far, score)).or_insert_with(|| {
-                    text_bytes += length;
-                    score
-                });
+                all.entry(member).and_modify(|so_far| *so_far = aggregate.of(*so_far, score)).or_insert_with(
+                    || {
+                        text_bytes += length;
+                        score
+                    },
+                );
             }
             keep(caller, all.len() - before, text_bytes)?;
         }
@@ -223,14 +238,21 @@ async fn union(caller: &mut Caller, inputs: &[Input<'_>], aggregate: Aggregate) 
 }
 
 /// The score that each element has in `source`, if it is there.
-async fn look_up(caller: &mut Caller, source: Source<'_>, page: &[Element]) -> Result<Vec<Option<f64>>, Error> {
+async fn look_up(
+    caller: &mut Caller,
+    source: Source<'_>,
+    page: &[Element],
+) -> Result<Vec<Option<f64>>, Error> {
     if page.is_empty() {
         return Ok(Vec::new());
     }
-    let mut words = Words::new(&[if source.kind == Kind::Set { b"smismember" } else { b"zmscore" }, source.key]);
+    let mut words =
+        Words::new(&[if source.kind == Kind::Set { b"smismember" } else { b"zmscore" }, source.key]);
     page.iter().for_each(|element| words.push(&element.member));
     let answers = caller.call_all(&[words]).await?.into_iter().flat_map(Value::into_elements);
-    Ok(answers.map(|answer| if answer == Value::Integer(1) { Some(1.0) } else { score_of(&answer) }).collect())
+    Ok(answers
+        .map(|answer| if answer == Value::Integer(1) { Some(1.0) } else { score_of(&answer) })
+        .collect())
 }
 
 /// What remains of a page of the first input, which is the smallest, once the others have been asked.
@@ -244,13 +266,21 @@ async fn common(
     for (source, weight) in &inputs[1..] {
         let mut scores = look_up(caller, *source, &page).await?.into_iter();
         page.retain_mut(|element| {
-            scores.next().flatten().map(|score| element.score = aggregate.of(element.score, score * weight)).is_some()
+            scores
+                .next()
+                .flatten()
+                .map(|score| element.score = aggregate.of(element.score, score * weight))
+                .is_some()
         });
     }
     Ok(page)
 }
 
-async fn intersection(caller: &mut Caller, inputs: &[Input<'_>], aggregate: Aggregate) -> Result<Vec<Element>, Error> {
+async fn intersection(
+    caller: &mut Caller,
+    inputs: &[Input<'_>],
+    aggregate: Aggregate,
+) -> Result<Vec<Element>, Error> {
     let (mut pages, mut elements) = (inputs[0].0.pages(), Vec::new());
     while let Some(page) = pages.next(caller).await? {
         let page = common(caller, page, inputs, aggregate).await?;
@@ -262,7 +292,9 @@ async fn intersection(caller: &mut Caller, inputs: &[Input<'_>], aggregate: Aggr
 
 async fn count_common(caller: &mut Caller, inputs: &[Input<'_>], limit: usize) -> Result<usize, Error> {
     let (mut pages, mut count, limit) = (inputs[0].0.pages(), 0, if limit == 0 { usize::MAX } else { limit });
-    while count < limit && let Some(page) = pages.next(caller).await? {
+    while count < limit
+        && let Some(page) = pages.next(caller).await?
+    {
         count += common(caller, page, inputs, Aggregate::Sum).await?.len();
     }
     Ok(count.min(limit))
@@ -271,7 +303,8 @@ async fn count_common(caller: &mut Caller, inputs: &[Input<'_>], limit: usize) -
 async fn difference(caller: &mut Caller, inputs: &[Input<'_>]) -> Result<Vec<Element>, Error> {
     let first = inputs[0].0;
     // Reading a small set once is cheaper than asking it about every page.
-    let (small, large): (Vec<Input>, Vec<Input>) = inputs[1..].iter().partition(|(source, _)| source.len <= PAGE.min(first.len));
+    let (small, large): (Vec<Input>, Vec<Input>) =
+        inputs[1..].iter().partition(|(source, _)| source.len <= PAGE.min(first.len));
     let excluded = union(caller, &small, Aggregate::Sum).await?;
     let (mut pages, mut elements) = (first.pages(), Vec::new());
     while let Some(mut page) = pages.next(caller).await? {

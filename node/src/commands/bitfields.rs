@@ -11,7 +11,9 @@ use crate::data::Slot;
 use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("bitfield", -2, Flags::GROWING_WRITE, |slot, args, reply| bitfield(slot, &operations(args)?, reply)),
+    Command::on_key("bitfield", -2, Flags::GROWING_WRITE, |slot, args, reply| {
+        bitfield(slot, &operations(args)?, reply)
+    }),
     Command::on_key("bitfield_ro", -2, Flags::READ, bitfield_ro),
 ];
 
@@ -55,7 +57,9 @@ impl Field {
                 ));
             }
         };
-        let offset = offset.strip_prefix(b"#").map_or_else(|| bit_offset(offset, 1), |index| bit_offset(index, width))?;
+        let offset = offset
+            .strip_prefix(b"#")
+            .map_or_else(|| bit_offset(offset, 1), |index| bit_offset(index, width))?;
         Ok(Self { signed, width, offset })
     }
 
@@ -109,7 +113,9 @@ impl Draft<'_> {
     }
 
     fn get(&self, field: Field) -> i64 {
-        let raw = field.bits().fold(0, |raw, offset| raw << 1 | i128::from(self.byte(offset / 8) & mask(offset) != 0));
+        let raw = field
+            .bits()
+            .fold(0, |raw, offset| raw << 1 | i128::from(self.byte(offset / 8) & mask(offset) != 0));
         field.fit(raw, Overflow::Wrap).unwrap_or(0)
     }
 

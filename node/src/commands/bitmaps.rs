@@ -16,8 +16,10 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("getbit", 3, Flags::READ, getbit),
     Command::on_key("bitcount", -2, Flags::READ, bitcount),
     Command::on_key("bitpos", -3, Flags::READ, bitpos),
-    Command::isolated("bitop", -4, Flags::GROWING_WRITE, |caller, args, reply| Box::pin(bitop(caller, args, reply)))
-        .keys_at(2, -1, 1),
+    Command::isolated("bitop", -4, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(bitop(caller, args, reply))
+    })
+    .keys_at(2, -1, 1),
 ];
 
 const BYTES_AT_ONCE: usize = 1 << 20;
@@ -25,7 +27,9 @@ const BYTES_AT_ONCE: usize = 1 << 20;
 /// `unit` is the number of bits that the argument counts in.
 pub fn bit_offset(argument: &[u8], unit: u32) -> Result<usize, Error> {
     let offset = parse_integer(argument).and_then(|number| u32::try_from(number).ok()?.checked_mul(unit));
-    offset.map(|offset| offset as usize).ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
+    offset
+        .map(|offset| offset as usize)
+        .ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
 }
 
 pub fn mask(offset: usize) -> u8 {
@@ -44,7 +48,10 @@ fn setbit(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<
         _ => return Err(Error::fixed("ERR bit is not an integer or out of range")),
     };
     let entry = slot.peek_string()?;
-    let (length, old) = (entry.map(|entry| entry.value_len()), entry.and_then(|entry| entry.value().get(offset / 8).copied()));
+    let (length, old) = (
+        entry.map(|entry| entry.value_len()),
+        entry.and_then(|entry| entry.value().get(offset / 8).copied()),
+    );
     let new = old.unwrap_or(0) & !mask(offset) | set;
     if old != Some(new) {
         write_range(slot, length, offset / 8, &[new])?;
@@ -94,7 +101,10 @@ fn bitcount(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
     let value = entry.map(|entry| entry.value()).unwrap_or_default();
     let [head, bytes, tail] = split(bits(&value, first, last, unit));
     let (words, rest) = value[bytes].as_chunks();
-    let counts = words.iter().map(|word| u64::from_ne_bytes(*word).count_ones()).chain(rest.iter().map(|byte| byte.count_ones()));
+    let counts = words
+        .iter()
+        .map(|word| u64::from_ne_bytes(*word).count_ones())
+        .chain(rest.iter().map(|byte| byte.count_ones()));
     let edges = head.chain(tail).filter(|offset| bit(&value, *offset)).count();
     reply.count(edges + counts.map(|count| count as usize).sum::<usize>());
     Ok(())
@@ -151,7 +161,8 @@ impl Operation {
 }
 
 async fn bitop(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let all = [("and", Operation::And), ("or", Operation::Or), ("xor", Operation::Xor), ("not", Operation::Not)];
+    let all =
+        [("and", Operation::And), ("or", Operation::Or), ("xor", Operation::Xor), ("not", Operation::Not)];
     let (_, operation) = all.into_iter().find(|(name, _)| is(&args[1], name)).ok_or(Error::SYNTAX)?;
     if operation == Operation::Not && args.len() != 4 {
         return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));

@@ -16,8 +16,10 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("pfadd", -2, Flags::GROWING_WRITE, pfadd),
     Command::task("pfcount", -2, Flags::READ, |caller, args, reply| Box::pin(pfcount(caller, args, reply)))
         .keys_at(1, -1, 1),
-    Command::isolated("pfmerge", -2, Flags::GROWING_WRITE, |caller, args, reply| Box::pin(pfmerge(caller, args, reply)))
-        .keys_at(1, -1, 1),
+    Command::isolated("pfmerge", -2, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(pfmerge(caller, args, reply))
+    })
+    .keys_at(1, -1, 1),
     Command::on_key("key.pfcount", 2, Flags::INTERNAL.and(Flags::READ), count),
     Command::on_key("key.pfstore", 3, Flags::INTERNAL.and(Flags::GROWING_WRITE), |slot, args, reply| {
         reply.ok();

@@ -7,7 +7,8 @@ use super::{Command, Error, Flags, integer, is};
 use crate::client::{Caller, Words};
 
 pub const COMMANDS: &[Command] =
-    &[Command::isolated("lcs", -3, Flags::READ, |caller, args, reply| Box::pin(lcs(caller, args, reply))).keys_at(1, 2, 1)];
+    &[Command::isolated("lcs", -3, Flags::READ, |caller, args, reply| Box::pin(lcs(caller, args, reply)))
+        .keys_at(1, 2, 1)];
 
 /// The size of table at which Redis refuses.
 const MAX_CELLS: usize = 128 << 20;
@@ -59,7 +60,9 @@ async fn lcs(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Resu
     }
     let cells = (a.len() + 1).saturating_mul(b.len() + 1);
     if cells > MAX_CELLS {
-        return Err(Error::fixed("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
+        return Err(Error::fixed(
+            "ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
+        ));
     }
     keep(caller, a.len().min(b.len()), cells / 8 + a.len() + 3 * b.len())?;
     let runs = runs(&a, &b).await;
@@ -69,7 +72,9 @@ async fn lcs(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Resu
     } else if options.len {
         reply.count(len);
     } else {
-        reply.bulk_with(len, |out| runs.iter().rev().for_each(|run| out.extend(&a[run.starts[0]..][..run.len])));
+        reply.bulk_with(len, |out| {
+            runs.iter().rev().for_each(|run| out.extend(&a[run.starts[0]..][..run.len]))
+        });
     }
     Ok(())
 }

@@ -27,8 +27,10 @@ pub const COMMANDS: &[Command] = &[
     about_key("memory|usage", -3, memory_usage),
 ];
 
-const NO_FREQUENCY: Error = Error::fixed("ERR An LFU maxmemory policy is not selected, access frequency not tracked.");
-const NO_IDLE_TIME: Error = Error::fixed("ERR idle time not tracked: a key's age is counted in accesses, not in seconds");
+const NO_FREQUENCY: Error =
+    Error::fixed("ERR An LFU maxmemory policy is not selected, access frequency not tracked.");
+const NO_IDLE_TIME: Error =
+    Error::fixed("ERR idle time not tracked: a key's age is counted in accesses, not in seconds");
 
 fn describe(
     slot: &Slot<'_>,

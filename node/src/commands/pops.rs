@@ -108,7 +108,8 @@ fn one(args: Args<'_>, end: End) -> Result<Pop<'_>, Error> {
 }
 
 pub fn positive(argument: &[u8], name: &str) -> Result<usize, Error> {
-    let number = parse_integer(argument).filter(|number| *number > 0).and_then(|number| number.try_into().ok());
+    let number =
+        parse_integer(argument).filter(|number| *number > 0).and_then(|number| number.try_into().ok());
     number.ok_or_else(|| Error::new(format!("ERR {name} should be greater than 0")))
 }
 
@@ -130,7 +131,8 @@ fn many(args: Args<'_>, counted_at: usize, ends: Ends) -> Result<Pop<'_>, Error>
 
 impl Pop<'_> {
     fn within(self, seconds: &[u8]) -> Result<Self, Error> {
-        let seconds = parse_double(seconds).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+        let seconds =
+            parse_double(seconds).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         let deadline = match (seconds * 1000.0).ceil() {
             ..0.0 => return Err(Error::fixed("ERR timeout is negative")),
             0.0 => None,
@@ -154,7 +156,11 @@ impl Pop<'_> {
             return Ok(());
         }
         let (Wait::Until(deadline), false) = (self.wait, caller.nested) else {
-            if matches!(self.take, Take::Onto(..)) { reply.null() } else { reply.null_array() }
+            if matches!(self.take, Take::Onto(..)) {
+                reply.null()
+            } else {
+                reply.null_array()
+            }
             return Ok(());
         };
         steps::keep(caller, 2 * self.keys.len(), self.keys.iter().map(|key| key.len()).sum())?;
@@ -170,20 +176,28 @@ impl Pop<'_> {
     }
 
     /// False if every key is empty. A client that is `blocked` stays so when a key gets another type.
-    async fn attempt(&self, caller: &mut Caller, blocked: bool, reply: &mut Reply<'_>) -> Result<bool, Error> {
+    async fn attempt(
+        &self,
+        caller: &mut Caller,
+        blocked: bool,
+        reply: &mut Reply<'_>,
+    ) -> Result<bool, Error> {
         let mut key = self.keys[0];
         if blocked || self.keys.len() > 1 {
             let mark = caller.executor.lease.mark();
             let mut sources = steps::sources(caller, &self.keys).await?.into_iter();
             caller.executor.lease.rewind(mark);
-            let found = sources.find(|source| source.kind == self.end.kind() || (!blocked && source.kind != Kind::Missing));
+            let found = sources
+                .find(|source| source.kind == self.end.kind() || (!blocked && source.kind != Kind::Missing));
             let Some(source) = found else { return Ok(false) };
             key = source.key;
         }
         let count = match self.take {
             Take::One => 1,
             Take::Many(count) => count,
-            Take::Onto(destination, end) => return transfer(caller, (key, self.end), (destination, end), reply).await,
+            Take::Onto(destination, end) => {
+                return transfer(caller, (key, self.end), (destination, end), reply).await;
+            }
         };
         let popped = caller.call(&[self.end.pop(), key, &decimal(count)]).await?.into_elements();
         let found = !popped.is_empty();

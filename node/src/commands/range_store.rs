@@ -8,10 +8,11 @@ use super::steps::{self, Kind, into_bytes};
 use super::{Command, Error, Flags, integer, is};
 use crate::client::Caller;
 
-pub const COMMANDS: &[Command] = &[Command::isolated("zrangestore", -5, Flags::GROWING_WRITE, |caller, args, reply| {
-    Box::pin(zrangestore(caller, args, reply))
-})
-.keys_at(1, 2, 1)];
+pub const COMMANDS: &[Command] =
+    &[Command::isolated("zrangestore", -5, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(zrangestore(caller, args, reply))
+    })
+    .keys_at(1, 2, 1)];
 
 struct Options<'a> {
     /// `BYSCORE` or `BYLEX`.
@@ -23,9 +24,12 @@ struct Options<'a> {
 }
 
 fn options(args: Args<'_>) -> Result<Options<'_>, Error> {
-    let (mut options, mut words) = (Options { by: None, reversed: false, offset: 0, limit: -1 }, args.from(5));
+    let (mut options, mut words) =
+        (Options { by: None, reversed: false, offset: 0, limit: -1 }, args.from(5));
     while let Some(word) = words.next() {
-        if is(word, "limit") && let (Some(offset), Some(limit)) = (words.next(), words.next()) {
+        if is(word, "limit")
+            && let (Some(offset), Some(limit)) = (words.next(), words.next())
+        {
             (options.offset, options.limit) = (integer(offset)?, integer(limit)?);
         } else if is(word, "rev") && !options.reversed {
             options.reversed = true;
@@ -36,7 +40,9 @@ fn options(args: Args<'_>) -> Result<Options<'_>, Error> {
         }
     }
     if options.by.is_none() && options.limit != -1 {
-        return Err(Error::fixed("ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX"));
+        return Err(Error::fixed(
+            "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
+        ));
     }
     Ok(options)
 }
@@ -48,7 +54,8 @@ async fn zrangestore(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>)
     let (skipped, count, within) = match options.by {
         Some(by) => (options.offset, options.limit, between(caller, args, by, options.reversed).await?),
         None => {
-            let [first, last] = [integer(&args[3])?, integer(&args[4])?].map(|at| if at < 0 { at + len } else { at });
+            let [first, last] =
+                [integer(&args[3])?, integer(&args[4])?].map(|at| if at < 0 { at + len } else { at });
             (first.max(0), last.min(len).saturating_sub(first.max(0) - 1).max(0), 0..len)
         }
     };
@@ -62,7 +69,12 @@ async fn zrangestore(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>)
 }
 
 /// The positions of the members between two scores or two texts.
-async fn between(caller: &mut Caller, args: Args<'_>, by: &[u8], reversed: bool) -> Result<Range<i64>, Error> {
+async fn between(
+    caller: &mut Caller,
+    args: Args<'_>,
+    by: &[u8],
+    reversed: bool,
+) -> Result<Range<i64>, Error> {
     let (key, (min, max)) = (&args[2], if reversed { (&args[4], &args[3]) } else { (&args[3], &args[4]) });
     let lowest = caller.call(&[b"zrange", key, min, max, by, b"limit", b"0", b"1"]).await?;
     let Some(lowest) = lowest.into_elements().pop().and_then(into_bytes) else { return Ok(0..0) };

@@ -53,9 +53,11 @@ impl Walk<'_> {
 
     async fn survey(&mut self, caller: &mut Caller) -> Result<(), Error> {
         let (start, end) = (self.surveyed, VNODES.min(self.surveyed + self.stride));
-        let vnodes: Vec<Vnode> = (start as u16..end as u16).map(Vnode).filter(|vnode| in_scope(caller, *vnode)).collect();
+        let vnodes: Vec<Vnode> =
+            (start as u16..end as u16).map(Vnode).filter(|vnode| in_scope(caller, *vnode)).collect();
         let words = Words::new(&[b"vnode.size"]);
-        let sizes = elements(&caller.on_vnodes(vnodes.iter().map(|vnode| (*vnode, &words)), Merge::Array).await)?;
+        let sizes =
+            elements(&caller.on_vnodes(vnodes.iter().map(|vnode| (*vnode, &words)), Merge::Array).await)?;
         let sizes = sizes.iter().map(|size| size.integer().unwrap_or(0) as usize);
         self.occupied.extend(vnodes.into_iter().zip(sizes).filter(|(_, size)| *size > 0));
         (self.surveyed, self.stride) = (end, (8 * self.stride).min(VNODES_AT_ONCE));
@@ -76,7 +78,8 @@ impl Walk<'_> {
         let (mut seen, mut keys) = (0, Vec::new());
         for ((vnode, _), answer) in requests.into_iter().zip(answers) {
             let mut answer = answer.into_elements().into_iter();
-            let [rank, looked_at] = [(); 2].map(|()| answer.next().and_then(|number| number.integer()).unwrap_or(0));
+            let [rank, looked_at] =
+                [(); 2].map(|()| answer.next().and_then(|number| number.integer()).unwrap_or(0));
             seen += looked_at as usize;
             keys.extend(answer.filter_map(into_bytes));
             self.cursor = start_of(vnode) + rank as u64;
@@ -99,7 +102,8 @@ impl Walk<'_> {
     fn requests(&self, mut count: usize) -> Vec<(Vnode, Words)> {
         let pattern = if self.pattern.len() > SENT_PATTERN_BYTES { b"*" } else { self.pattern };
         let requests = self.occupied.iter().map_while(|(vnode, size)| {
-            let [rank, limit] = [self.cursor.saturating_sub(start_of(*vnode)), count as u64].map(u64::to_le_bytes);
+            let [rank, limit] =
+                [self.cursor.saturating_sub(start_of(*vnode)), count as u64].map(u64::to_le_bytes);
             let wanted = count > 0;
             count = count.saturating_sub(*size);
             wanted.then(|| (*vnode, Words::new(&[b"vnode.scan", &rank, &limit, pattern, self.type_name])))
@@ -108,7 +112,12 @@ impl Walk<'_> {
     }
 
     /// Goes on until `count` keys have been looked at, `max_bytes` of them match, or none is left.
-    async fn take(&mut self, caller: &mut Caller, mut count: usize, max_bytes: usize) -> Result<Vec<Vec<u8>>, Error> {
+    async fn take(
+        &mut self,
+        caller: &mut Caller,
+        mut count: usize,
+        max_bytes: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
         let (mut keys, mut bytes) = (Vec::new(), 0);
         while self.cursor < END && count > 0 && bytes < max_bytes {
             let (seen, found) = self.advance(caller, count).await?;
@@ -137,7 +146,8 @@ fn elements(mut reply: &[u8]) -> Result<Vec<Value>, Error> {
 /// `vnode.scan RANK COUNT PATTERN TYPE` gives the next rank, how many keys it looked at, and the
 /// keys that match.
 fn vnode_scan(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (rank, count) = (routing::number(&args[1])?.min(RANKS.into()) as u32, routing::number(&args[2])? as usize);
+    let (rank, count) =
+        (routing::number(&args[1])?.min(RANKS.into()) as u32, routing::number(&args[2])? as usize);
     let (mut keys, mut bytes, mut own, mut passed) = (Vec::new(), 0, 0, 0);
     let next = slot.table.walk(rank..RANKS, |entry| {
         if entry.db() != slot.key.db {
@@ -172,7 +182,8 @@ async fn write_keys(keys: Vec<Vec<u8>>, reply: &mut Reply<'_>) {
 
 async fn scan(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let cursor = str::from_utf8(&args[1]).ok().and_then(|text| text.parse().ok());
-    let (mut walk, mut count) = (Walk::from(cursor.ok_or(Error::fixed("ERR invalid cursor"))?), DEFAULT_COUNT);
+    let (mut walk, mut count) =
+        (Walk::from(cursor.ok_or(Error::fixed("ERR invalid cursor"))?), DEFAULT_COUNT);
     for at in (2..args.len()).step_by(2) {
         match (&args[at], args.get(at + 1)) {
             (word, Some(pattern)) if is(word, "match") => walk.pattern = pattern,
@@ -180,7 +191,8 @@ async fn scan(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
                 walk.type_name = if name == b"*" || name.len() > SENT_PATTERN_BYTES { b"" } else { name };
             }
             (word, Some(number)) if is(word, "count") => {
-                count = usize::try_from(integer(number)?).ok().filter(|count| *count > 0).ok_or(Error::SYNTAX)?;
+                count =
+                    usize::try_from(integer(number)?).ok().filter(|count| *count > 0).ok_or(Error::SYNTAX)?;
             }
             _ => return Err(Error::SYNTAX),
         }

@@ -104,7 +104,8 @@ async fn swapdb(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> R
         number.ok_or_else(|| Error::new(format!("ERR invalid {place} DB index")))
     };
     let pair = [index(1, "first")?, index(2, "second")?];
-    let [Some(first), Some(second)] = pair.map(|db| u8::try_from(db).ok().filter(|db| *db < DATABASES)) else {
+    let [Some(first), Some(second)] = pair.map(|db| u8::try_from(db).ok().filter(|db| *db < DATABASES))
+    else {
         return Err(Error::fixed("ERR DB index is out of range"));
     };
     caller.lock_vnodes(all_vnodes().collect()).await?;

@@ -14,10 +14,14 @@ use crate::data::Slot;
 use crate::limits::MAX_KEY_BYTES;
 
 pub const COMMANDS: &[Command] = &[
-    Command::task("sort", -2, Flags::GROWING_WRITE, |caller, args, reply| Box::pin(sort(caller, args, true, reply)))
-        .keys_at(1, 1, 1),
-    Command::task("sort_ro", -2, Flags::READ, |caller, args, reply| Box::pin(sort(caller, args, false, reply)))
-        .keys_at(1, 1, 1),
+    Command::task("sort", -2, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(sort(caller, args, true, reply))
+    })
+    .keys_at(1, 1, 1),
+    Command::task("sort_ro", -2, Flags::READ, |caller, args, reply| {
+        Box::pin(sort(caller, args, false, reply))
+    })
+    .keys_at(1, 1, 1),
     Command::on_key("key.value", -2, Flags::INTERNAL.and(Flags::READ), value),
 ];
 
@@ -29,7 +33,11 @@ enum Pattern<'a> {
     Element,
     /// Has no `*`, and names nothing.
     Constant,
-    Key { before: &'a [u8], after: &'a [u8], field: Option<&'a [u8]> },
+    Key {
+        before: &'a [u8],
+        after: &'a [u8],
+        field: Option<&'a [u8]>,
+    },
 }
 
 impl<'a> Pattern<'a> {
@@ -47,9 +55,8 @@ impl<'a> Pattern<'a> {
     /// The request for what the pattern means for `member`, if that can be a key.
     fn lookup(self, member: &[u8]) -> Option<Words> {
         let Self::Key { before, after, field } = self else { return None };
-        (before.len() + member.len() + after.len() <= MAX_KEY_BYTES).then(|| {
-            [b"key.value", &[before, member, after].concat()[..]].into_iter().chain(field).collect()
-        })
+        (before.len() + member.len() + after.len() <= MAX_KEY_BYTES)
+            .then(|| [b"key.value", &[before, member, after].concat()[..]].into_iter().chain(field).collect())
     }
 }
 
@@ -77,7 +84,8 @@ struct Options<'a> {
 impl<'a> Options<'a> {
     fn parse(args: Args<'a>, may_store: bool, port: Port) -> Result<Self, Error> {
         let (mut options, mut words) = (Self::default(), args.from(2));
-        let denied = |option: &str| Error::new(format!("ERR {option} option of SORT denied in Cluster mode."));
+        let denied =
+            |option: &str| Error::new(format!("ERR {option} option of SORT denied in Cluster mode."));
         while let Some(word) = words.next() {
             let mut operand = || words.next().ok_or(Error::SYNTAX);
             if is(word, "asc") || is(word, "desc") {
@@ -114,7 +122,12 @@ impl<'a> Options<'a> {
     }
 }
 
-async fn sort(caller: &mut Caller, args: Args<'_>, may_store: bool, reply: &mut Reply<'_>) -> Result<(), Error> {
+async fn sort(
+    caller: &mut Caller,
+    args: Args<'_>,
+    may_store: bool,
+    reply: &mut Reply<'_>,
+) -> Result<(), Error> {
     let options = Options::parse(args, may_store, caller.session.port)?;
     let named: BTreeSet<Vnode> = [&args[1]].into_iter().chain(options.destination).map(vnode_of).collect();
     if caller.session.port == Port::Cluster && named.len() > 1 {
@@ -191,12 +204,17 @@ async fn looked_up(elements: &[Element], options: &Options<'_>) -> BTreeSet<Vnod
 }
 
 /// What each pattern means for each element.
-async fn resolve(caller: &mut Caller, elements: &[Element], patterns: &[Pattern<'_>]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+async fn resolve(
+    caller: &mut Caller,
+    elements: &[Element],
+    patterns: &[Pattern<'_>],
+) -> Result<Vec<Option<Vec<u8>>>, Error> {
     let (total, mut values) = (elements.len() * patterns.len(), Vec::new());
     while values.len() < total {
         let (start, mut places, mut lookups, mut bytes) = (values.len(), Vec::new(), Vec::new(), 0);
         while values.len() < total.min(start + PAGE) && bytes < LOOKUP_BYTES {
-            let (member, pattern) = (&elements[values.len() / patterns.len()].member, patterns[values.len() % patterns.len()]);
+            let (member, pattern) =
+                (&elements[values.len() / patterns.len()].member, patterns[values.len() % patterns.len()]);
             bytes += member.len();
             if let Some(words) = pattern.lookup(member) {
                 bytes += words.capacity_bytes();
@@ -214,7 +232,11 @@ async fn resolve(caller: &mut Caller, elements: &[Element], patterns: &[Pattern<
     Ok(values)
 }
 
-async fn arrange(caller: &mut Caller, elements: Vec<Element>, options: &Options<'_>) -> Result<Vec<Element>, Error> {
+async fn arrange(
+    caller: &mut Caller,
+    elements: Vec<Element>,
+    options: &Options<'_>,
+) -> Result<Vec<Element>, Error> {
     let window = options.window(elements.len());
     let mut weights = resolve(caller, &elements, options.by.as_slice()).await?.into_iter();
     let mut weighed = Vec::with_capacity(elements.len());

@@ -157,7 +157,12 @@ fn size(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<()
 }
 
 /// Runs another command's handler on the same key.
-pub fn delegate(name: &[u8], slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+pub fn delegate(
+    name: &[u8],
+    slot: &mut Slot<'_>,
+    args: Args<'_>,
+    reply: &mut Reply<'_>,
+) -> Result<(), Error> {
     let handler = find(name).filter(|command| command.accepts(args.len())).and_then(Command::vnode_handler);
     handler.ok_or(Error::SYNTAX)?(slot, args, reply)
 }
@@ -194,7 +199,8 @@ impl Pages<'_> {
             yield_now().await;
         }
         let page = if kind == Kind::Set {
-            let mut answer = caller.call(&[b"sscan", key, cursor, b"count", &decimal(PAGE)]).await?.into_elements();
+            let mut answer =
+                caller.call(&[b"sscan", key, cursor, b"count", &decimal(PAGE)]).await?.into_elements();
             let page = answer.pop().unwrap_or(Value::Null);
             self.cursor = answer.pop().and_then(into_bytes).filter(|cursor| cursor != b"0");
             page

@@ -10,18 +10,26 @@ use crate::limits::DATABASES;
 use crate::messaging::{self, Class};
 
 pub const COMMANDS: &[Command] = &[
-    Command::isolated("rename", 3, Flags::WRITE, |caller, args, reply| Box::pin(rename(caller, args, true, reply)))
-        .keys_at(1, 2, 1),
-    Command::isolated("renamenx", 3, Flags::WRITE, |caller, args, reply| Box::pin(rename(caller, args, false, reply)))
-        .keys_at(1, 2, 1),
-    Command::isolated("copy", -3, Flags::GROWING_WRITE, |caller, args, reply| Box::pin(copy(caller, args, reply)))
-        .keys_at(1, 2, 1),
+    Command::isolated("rename", 3, Flags::WRITE, |caller, args, reply| {
+        Box::pin(rename(caller, args, true, reply))
+    })
+    .keys_at(1, 2, 1),
+    Command::isolated("renamenx", 3, Flags::WRITE, |caller, args, reply| {
+        Box::pin(rename(caller, args, false, reply))
+    })
+    .keys_at(1, 2, 1),
+    Command::isolated("copy", -3, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(copy(caller, args, reply))
+    })
+    .keys_at(1, 2, 1),
     Command::isolated("move", 3, Flags::WRITE, |caller, args, reply| Box::pin(move_key(caller, args, reply)))
         .keys_at(1, 1, 1),
     Command::isolated("smove", 4, Flags::WRITE, |caller, args, reply| Box::pin(smove(caller, args, reply)))
         .keys_at(1, 2, 1),
-    Command::isolated("msetnx", -3, Flags::GROWING_WRITE, |caller, args, reply| Box::pin(msetnx(caller, args, reply)))
-        .keys_at(1, -1, 2),
+    Command::isolated("msetnx", -3, Flags::GROWING_WRITE, |caller, args, reply| {
+        Box::pin(msetnx(caller, args, reply))
+    })
+    .keys_at(1, -1, 2),
 ];
 
 const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
@@ -63,11 +71,18 @@ async fn duplicate(caller: &mut Caller, from: Place<'_>, to: Place<'_>) -> Resul
 }
 
 /// `begun` is set once the destination may hold a part of the value.
-async fn copy_pieces(caller: &mut Caller, from: Place<'_>, to: Place<'_>, begun: &mut bool) -> Result<bool, Error> {
+async fn copy_pieces(
+    caller: &mut Caller,
+    from: Place<'_>,
+    to: Place<'_>,
+    begun: &mut bool,
+) -> Result<bool, Error> {
     let mut cursor = b"0".to_vec();
     loop {
         let mut answer = from.call(caller, b"key.dump", &[&cursor]).await?.into_elements();
-        let (Some(piece), Some(next)) = (answer.pop().and_then(into_bytes), answer.pop().and_then(into_bytes)) else {
+        let (Some(piece), Some(next)) =
+            (answer.pop().and_then(into_bytes), answer.pop().and_then(into_bytes))
+        else {
             return Ok(false);
         };
         let mark = caller.executor.lease.mark();
@@ -84,7 +99,12 @@ async fn copy_pieces(caller: &mut Caller, from: Place<'_>, to: Place<'_>, begun:
     }
 }
 
-async fn rename(caller: &mut Caller, args: Args<'_>, replace: bool, reply: &mut Reply<'_>) -> Result<(), Error> {
+async fn rename(
+    caller: &mut Caller,
+    args: Args<'_>,
+    replace: bool,
+    reply: &mut Reply<'_>,
+) -> Result<(), Error> {
     let db = caller.session.db;
     let (from, to) = (Place { db, key: &args[1] }, Place { db, key: &args[2] });
     let renames = from != to && (replace || !to.exists(caller).await?);
@@ -97,7 +117,11 @@ async fn rename(caller: &mut Caller, args: Args<'_>, replace: bool, reply: &mut 
         from.notify(caller, "rename_from");
         to.notify(caller, "rename_to");
     }
-    if replace { reply.ok() } else { reply.integer(renames.into()) }
+    if replace {
+        reply.ok()
+    } else {
+        reply.integer(renames.into())
+    }
     Ok(())
 }
 

@@ -41,7 +41,10 @@ impl VnodeContents<'_> {
                 return self.clear();
             };
             let key = Key { db, bytes: key, hash: self.store.hash(key) };
-            let (rank, flush) = (key.hash.rank(), matches!(change, Change::FlushDatabase | Change::FlushAll | Change::SwapDatabases { .. }));
+            let (rank, flush) = (
+                key.hash.rank(),
+                matches!(change, Change::FlushDatabase | Change::FlushAll | Change::SwapDatabases { .. }),
+            );
             if let Change::Adopt { attributes } = change {
                 if let Some(incoming) = self.staging.as_mut().and_then(|staging| staging.take(key)) {
                     collection::put_large(incoming.finish(), attributes, key, &mut self.table, self.now_ms);

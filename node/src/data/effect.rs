@@ -42,7 +42,9 @@ pub enum Change<'a> {
     Remove,
     FlushDatabase,
     FlushAll,
-    SwapDatabases { pair: [u8; 2] },
+    SwapDatabases {
+        pair: [u8; 2],
+    },
     /// A collection will come in pieces.
     Begin {
         kind: u8,
@@ -129,7 +131,9 @@ impl<'a> Effect<'a> {
             REMOVE => Change::Remove,
             FLUSH_DATABASE => Change::FlushDatabase,
             FLUSH_ALL => Change::FlushAll,
-            SWAP_DATABASES => input.byte().map(|both| Change::SwapDatabases { pair: [both >> 4, both & 0xf] })?,
+            SWAP_DATABASES => {
+                input.byte().map(|both| Change::SwapDatabases { pair: [both >> 4, both & 0xf] })?
+            }
             _ => return Err(Malformed),
         };
         Ok(Self { db: head & 0xf, key, change })

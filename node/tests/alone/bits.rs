@@ -70,7 +70,8 @@ fn a_bitmap_cannot_outgrow_the_limit_on_values() {
 /// The counts and lengths are those that Redis gives.
 #[test]
 fn estimates_agree_with_redis_both_sparse_and_dense() {
-    let elements = |range: std::ops::Range<usize>| range.map(|index| format!(" element{index}")).collect::<String>();
+    let elements =
+        |range: std::ops::Range<usize>| range.map(|index| format!(" element{index}")).collect::<String>();
     let (few, many) = (elements(0..500), elements(400..4000));
     Node::start(&[]).connect().check(&format!(
         "

@@ -38,7 +38,8 @@ fn a_pop_waits_only_when_it_must_and_may() {
 #[test]
 fn waiters_are_served_in_the_order_that_they_came_in() {
     let node = Node::start(&[]);
-    let mut waiters = ["BLPOP q 0", "BLPOP other q 0", "BLMOVE q out LEFT LEFT 0"].map(|command| block(&node, command));
+    let mut waiters =
+        ["BLPOP q 0", "BLPOP other q 0", "BLMOVE q out LEFT LEFT 0"].map(|command| block(&node, command));
     let (mut chained, mut client) = (block(&node, "BRPOP out 0"), node.connect());
     client.check("RPUSH q 1 => :1");
     assert_eq!(waiters[0].reply(), "*[$q $1]");

@@ -9,7 +9,8 @@ fn scan(client: &mut Client, options: &str) -> (Vec<String>, usize) {
     let (mut cursor, mut keys, mut pages) = ("0".to_owned(), Vec::new(), 0);
     while pages == 0 || cursor != "0" {
         let reply = client.inline(&format!("SCAN {cursor} {options}"));
-        let mut words = reply.split(['[', ']', ' ']).filter_map(|word| word.strip_prefix('$')).map(str::to_owned);
+        let mut words =
+            reply.split(['[', ']', ' ']).filter_map(|word| word.strip_prefix('$')).map(str::to_owned);
         cursor = words.next().expect(&reply);
         keys.extend(words);
         pages += 1;
@@ -44,7 +45,8 @@ fn a_few_keys_are_listed_in_one_call() {
 fn a_scan_gives_each_key_once_however_keys_are_spread() {
     let node = Node::start(&[]);
     let mut client = node.connect();
-    let mut keys: Vec<String> = (0..1500).flat_map(|index| [format!("k{index}"), format!("{{tag}}{index}")]).collect();
+    let mut keys: Vec<String> =
+        (0..1500).flat_map(|index| [format!("k{index}"), format!("{{tag}}{index}")]).collect();
     keys.sort();
     let pairs: String = keys.iter().map(|key| format!(" {key} v")).collect();
     client.check(&format!("SELECT 2 => +OK\nMSET{pairs} => +OK\nSELECT 0 => +OK\nMSET{pairs} => +OK"));
@@ -76,6 +78,7 @@ fn object_and_memory_say_what_the_store_knows() {
     let node = Node::start(&["--eviction-policy", "lfu"]);
     let mut client = node.connect();
     client.check("MSET hot v cold v => +OK\nMGET hot hot hot => *[$v $v $v]");
-    let [hot, cold] = ["hot", "cold"].map(|key| client.inline(&format!("OBJECT FREQ {key}"))[1..].parse::<u8>().unwrap());
+    let [hot, cold] =
+        ["hot", "cold"].map(|key| client.inline(&format!("OBJECT FREQ {key}"))[1..].parse::<u8>().unwrap());
     assert!(hot > cold, "{hot} and {cold}");
 }

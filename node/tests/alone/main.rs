@@ -1,16 +1,16 @@
 //! A real `shoal-node` process, running alone, over raw sockets.
 
-mod collections;
-mod commands;
 mod bits;
 mod blocking;
+mod collections;
+mod commands;
 mod flags;
 mod keyspace;
-mod several_keys;
 mod limits;
 mod memory;
 mod messages;
 mod process;
 mod scripts;
+mod several_keys;
 mod tools;
 mod transactions;

@@ -160,7 +160,8 @@ fn the_longest_common_subsequence_is_found_with_its_places() {
 fn add(client: &mut Client, key: &str, numbers: std::ops::Range<usize>) {
     let members: Vec<String> = numbers.map(|number| format!("{number:0100}")).collect();
     for some in members.chunks(1000) {
-        let words: Vec<&[u8]> = ["SADD", key].into_iter().chain(some.iter().map(String::as_str)).map(str::as_bytes).collect();
+        let words: Vec<&[u8]> =
+            ["SADD", key].into_iter().chain(some.iter().map(String::as_str)).map(str::as_bytes).collect();
         assert_eq!(client.call(&words), format!(":{}", some.len()));
     }
 }
@@ -212,7 +213,10 @@ fn a_full_node_refuses_to_replace_a_key_rather_than_lose_it() {
     add(&mut client, "a", 0..400);
     client.check("SET out kept => +OK");
     let value = noise(1000);
-    assert!((0..5000).any(|index| client.call(&[b"SET", index.to_string().as_bytes(), &value]).starts_with("-OOM")));
+    assert!(
+        (0..5000)
+            .any(|index| client.call(&[b"SET", index.to_string().as_bytes(), &value]).starts_with("-OOM"))
+    );
     client.check("SUNIONSTORE out a => -OOM...\nRENAME a out => -OOM...\nGET out => $kept\nSCARD a => :400");
 }
 
@@ -241,7 +245,11 @@ fn keyspace_events_name_the_command_and_not_its_steps() {
     for (command, events) in cases {
         client.inline(command);
         for (key, event) in events.split(", ").filter_map(|pair| pair.split_once(' ')) {
-            assert_eq!(listener.reply(), format!("*[$pmessage $* $__keyspace@0__:{key} ${event}]"), "{command}");
+            assert_eq!(
+                listener.reply(),
+                format!("*[$pmessage $* $__keyspace@0__:{key} ${event}]"),
+                "{command}"
+            );
         }
     }
 }

@@ -89,7 +89,8 @@ fn dense_register(value: &[u8], index: usize) -> u8 {
 
 fn set_dense_register(value: &mut [u8], index: usize, rank: u8) {
     let (at, group, shift) = dense_group(value, index);
-    value[at..at + 3].copy_from_slice(&(group & !(63 << shift) | u32::from(rank) << shift).to_le_bytes()[..3]);
+    value[at..at + 3]
+        .copy_from_slice(&(group & !(63 << shift) | u32::from(rank) << shift).to_le_bytes()[..3]);
 }
 
 pub struct Registers(Vec<u8>);
