@@ -184,7 +184,7 @@ impl Caller {
         self.watch(&mut watch, keys).await?;
         self.unlock().await;
         let woken = poll_fn(|_| {
-            if (watch.has_fired() && turn.has_come()) || client.is_interrupted() {
+            if turn.has_come(watch.has_fired()) || client.is_interrupted() {
                 Poll::Ready(())
             } else {
                 Poll::Pending

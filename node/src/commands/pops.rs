@@ -148,11 +148,11 @@ impl Pop<'_> {
             locked.push(destination);
         }
         // A pop from one key is one step, so the consumers of a busy queue never wait for a lock.
-        if locked.len() == 1 && self.attempt(caller, false, reply).await? {
+        if locked.len() == 1 && self.attempt(caller, &self.keys, false, reply).await? {
             return Ok(());
         }
         caller.lock(locked.iter().copied()).await?;
-        if self.attempt(caller, false, reply).await? {
+        if self.attempt(caller, &self.keys, false, reply).await? {
             return Ok(());
         }
         let (Wait::Until(deadline), false) = (self.wait, caller.nested) else {
@@ -164,10 +164,11 @@ impl Pop<'_> {
             return Ok(());
         };
         steps::keep(caller, 2 * self.keys.len(), self.keys.iter().map(|key| key.len()).sum())?;
-        let turn = Turn::take(&caller.session, self.end.kind() as u8, &self.keys);
+        let mut turn = Turn::take(&caller.session, self.end.kind() as u8, &self.keys);
         while caller.await_change(&self.keys, &turn, deadline).await? {
             caller.lock(locked.iter().copied()).await?;
-            if self.attempt(caller, true, reply).await? {
+            let keys: Vec<&[u8]> = turn.claim().into_iter().map(|index| self.keys[index]).collect();
+            if self.attempt(caller, &keys, true, reply).await? {
                 return Ok(());
             }
         }
@@ -179,13 +180,14 @@ impl Pop<'_> {
     async fn attempt(
         &self,
         caller: &mut Caller,
+        keys: &[&[u8]],
         blocked: bool,
         reply: &mut Reply<'_>,
     ) -> Result<bool, Error> {
-        let mut key = self.keys[0];
-        if blocked || self.keys.len() > 1 {
+        let mut key = keys[0];
+        if blocked || keys.len() > 1 {
             let mark = caller.executor.lease.mark();
-            let mut sources = steps::sources(caller, &self.keys).await?.into_iter();
+            let mut sources = steps::sources(caller, keys).await?.into_iter();
             caller.executor.lease.rewind(mark);
             let found = sources
                 .find(|source| source.kind == self.end.kind() || (!blocked && source.kind != Kind::Missing));

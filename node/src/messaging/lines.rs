@@ -32,6 +32,8 @@ pub struct Turn {
     node: &'static Node,
     number: u64,
     names: Vec<Name>,
+    /// In how many lines it was first when it last looked.
+    claimed: usize,
 }
 
 fn first<'a>(table: &'a Table, name: &Name) -> Option<(u64, &'a Arc<Client>)> {
@@ -40,19 +42,37 @@ fn first<'a>(table: &'a Table, name: &Name) -> Option<(u64, &'a Arc<Client>)> {
 }
 
 impl Turn {
+    /// Call it with the keys locked, after finding nothing in any of them.
     pub fn take(session: &Session, kind: u8, keys: &[&[u8]]) -> Self {
-        let (node, number) = (session.node, session.node.messaging.watchers.new_id());
+        let node = session.node;
         let names: Vec<Name> = keys.iter().map(|key| (session.db, kind, (*key).into())).collect();
-        let places = names.iter().map(|name| ((name.clone(), number), session.client.clone()));
-        node.messaging.lines.table.lock().extend(places);
+        let mut table = node.messaging.lines.table.lock();
+        let number = node.messaging.watchers.new_id();
+        table.extend(names.iter().map(|name| ((name.clone(), number), session.client.clone())));
         node.messaging.lines.clients.fetch_add(1, Relaxed);
-        Self { node, number, names }
+        let mut turn = Self { node, number, names, claimed: 0 };
+        turn.claimed = turn.led(&table).count();
+        turn
     }
 
-    /// Whether the client is first in any of its lines. It is woken when that comes about.
-    pub fn has_come(&self) -> bool {
-        let table = self.node.messaging.lines.table.lock();
-        self.names.iter().any(|name| first(&table, name).is_some_and(|(number, _)| number == self.number))
+    /// The keys, by index, in whose lines the client is first. None ever drops out.
+    fn led(&self, table: &Table) -> impl Iterator<Item = usize> {
+        let is_first = |name| first(table, name).is_some_and(|(number, _)| number == self.number);
+        (0..self.names.len()).filter(move |index| is_first(&self.names[*index]))
+    }
+
+    /// Whether the client should look again, given whether a key has `changed`. It is woken when it
+    /// gets to the front of a line, since those before it may have left something.
+    pub fn has_come(&self, changed: bool) -> bool {
+        let led = self.led(&self.node.messaging.lines.table.lock()).count();
+        led > self.claimed || (changed && led > 0)
+    }
+
+    /// The keys, by index, that the client may take from now.
+    pub fn claim(&mut self) -> Vec<usize> {
+        let led: Vec<usize> = self.led(&self.node.messaging.lines.table.lock()).collect();
+        self.claimed = led.len();
+        led
     }
 }
 
