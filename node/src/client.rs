@@ -2,6 +2,7 @@
 
 mod caller;
 mod connection;
+mod gates;
 mod listener;
 mod locks;
 mod mail;
@@ -15,6 +16,7 @@ mod tasks;
 mod words;
 
 pub use caller::Caller;
+pub use gates::Gates;
 pub use listener::{accept, next_connection};
 pub use mail::{Body, Push};
 pub use pool::{Lease, Pool};

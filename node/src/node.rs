@@ -9,7 +9,7 @@ use shoal_map::{NodeId, Position, Settings, VNODES, Vnode};
 use shoal_replication::VnodeCopy;
 use shoal_store::{Config, Role, Store};
 
-use crate::client::{Clients, Pool};
+use crate::client::{Clients, Gates, Pool};
 use crate::cluster::Cluster;
 use crate::data::{Pressure, Staging};
 use crate::diagnostics::Diagnostics;
@@ -30,6 +30,7 @@ pub struct Node {
     pub stats: Stats,
     pub clients: Clients,
     pub pool: Pool,
+    pub gates: Gates,
     pub pressure: Pressure,
     pub messaging: Messaging,
     pub scripts: Scripts,
@@ -82,6 +83,7 @@ impl Node {
             messaging: Messaging::default(),
             scripts: Scripts::new(&limits),
             diagnostics: Diagnostics::default(),
+            gates: Gates::default(),
             locks_taken: AtomicU64::new(0),
             settings: RwLock::new(settings),
         }

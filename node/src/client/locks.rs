@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use shoal_map::{Vnode, vnode_of};
 use shoal_resp::Value;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::gates::Passage;
 use super::{Caller, Words};
 use crate::commands::Error;
 use crate::routing::{Merge, Token};
@@ -23,6 +24,7 @@ const BUSY: Error = Error::fixed("BUSY a key stayed locked by another transactio
 pub struct Locks {
     token: Option<Token>,
     held: BTreeSet<Vnode>,
+    passages: Vec<Passage>,
 }
 
 impl Locks {
@@ -42,6 +44,11 @@ impl Caller {
     }
 
     pub async fn lock_vnodes(&mut self, wanted: BTreeSet<Vnode>) -> Result<(), Error> {
+        let node = self.session.node;
+        if !self.has_locks() {
+            self.locks.passages =
+                timeout(node.hold_limit(), node.gates.pass(&wanted)).await.map_err(|_| BUSY)?;
+        }
         let missing: Vec<Vnode> = wanted.difference(&self.locks.held).copied().collect();
         let (mut missing, mut at_once, mut since) = (&missing[..], VNODES_AT_ONCE, Instant::now());
         let out_of_order_wait = Duration::from_millis(fastrand::u64(OUT_OF_ORDER_WAIT_MS));
@@ -54,7 +61,7 @@ impl Caller {
                 continue;
             }
             let in_order = self.locks.held.last().is_none_or(|highest| highest < next);
-            if since.elapsed() > if in_order { self.session.node.hold_limit() } else { out_of_order_wait } {
+            if since.elapsed() > if in_order { node.hold_limit() } else { out_of_order_wait } {
                 return Err(BUSY);
             }
             sleep((since.elapsed() / 16).min(Duration::from_millis(4))).await;
@@ -107,8 +114,9 @@ impl Caller {
     }
 
     pub async fn unlock(&mut self) {
-        if let Locks { token: Some(token), held } = std::mem::take(&mut self.locks) {
+        if let Locks { token: Some(token), held, passages } = std::mem::take(&mut self.locks) {
             self.release(token, &Vec::from_iter(held)).await;
+            drop(passages);
         }
     }
 

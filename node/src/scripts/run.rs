@@ -22,7 +22,7 @@ use crate::node::Node;
 
 /// How long a script waits for a thread before it lets go of its keys, which the scripts that have
 /// the threads may be waiting for.
-const LOCKED_WAIT: Duration = Duration::from_millis(20);
+const LOCKED_WAIT: Duration = Duration::from_millis(500);
 /// A transaction cannot let go, and its locks have to last for the wait and the script.
 const TRANSACTION_WAIT: Duration = Duration::from_millis(1500);
 const MAX_RESTARTS: usize = 8;
@@ -111,19 +111,28 @@ pub async fn run(caller: &mut Caller, invocation: Invocation<'_>) -> Result<Vec<
     }
 }
 
+/// It never waits for a lock while it has a thread, which the lock's owner may be waiting for.
 async fn take_turn(caller: &mut Caller) -> Result<Turn, Error> {
-    let node = caller.session.node;
-    let mut turn = pin!(node.scripts.threads.turn());
+    let (node, start) = (caller.session.node, Instant::now());
     if caller.nested {
-        return timeout(TRANSACTION_WAIT, turn).await.map_err(|_| NO_THREAD);
+        return timeout(TRANSACTION_WAIT, node.scripts.threads.turn()).await.map_err(|_| NO_THREAD);
     }
-    if let Ok(turn) = timeout(LOCKED_WAIT, &mut turn).await {
-        return Ok(turn);
+    loop {
+        let mut turn = pin!(node.scripts.threads.turn());
+        if let Ok(turn) = timeout(LOCKED_WAIT, &mut turn).await {
+            return Ok(turn);
+        }
+        let vnodes = caller.locked_vnodes().clone();
+        caller.unlock().await;
+        let turn =
+            timeout(node.hold_limit().saturating_sub(start.elapsed()), turn).await.map_err(|_| NO_THREAD)?;
+        if caller.lock_if_free(&vnodes).await? {
+            return Ok(turn);
+        }
+        drop(turn);
+        caller.unlock().await;
+        caller.lock_vnodes(vnodes).await?;
     }
-    let vnodes = caller.locked_vnodes().clone();
-    caller.unlock().await;
-    let turn = timeout(node.hold_limit(), turn).await.map_err(|_| NO_THREAD)?;
-    caller.lock_vnodes(vnodes).await.map(|()| turn)
 }
 
 fn too_long() -> Error {

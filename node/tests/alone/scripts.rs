@@ -76,6 +76,18 @@ fn scripts_that_cross_on_undeclared_keys_stay_isolated() {
 }
 
 #[test]
+fn many_clients_take_turns_on_one_key() {
+    let node = Node::start(&[]);
+    let mut clients: Vec<_> = (0..100).map(|_| node.connect()).collect();
+    let request = encode(&[b"EVAL", b"return redis.call('incr', KEYS[1])", b"1", b"hot"]);
+    clients.iter_mut().for_each(|client| client.send(&request.repeat(10)));
+    for client in &mut clients {
+        assert!((0..10).all(|_| client.reply().starts_with(':')));
+    }
+    clients[0].check("GET hot => $1000");
+}
+
+#[test]
 fn an_endless_script_holds_up_nobody_and_is_killed_or_stopped() {
     let node = Node::start(&["--threads", "1"]);
     let (mut stuck, mut other) = (node.connect(), node.connect());
