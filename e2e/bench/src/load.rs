@@ -17,6 +17,7 @@ const SETTLING: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub struct Workload {
+    /// The name of one of valkey-benchmark's tests, or a whole command.
     pub command: &'static str,
     pub depth: u64,
 }
@@ -37,9 +38,10 @@ impl Workload {
 
 impl fmt::Display for Workload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.command.split(' ').next().unwrap_or_default();
         match self.depth {
-            1 => write!(f, "{}, unpipelined", self.command),
-            depth => write!(f, "{}, depth {depth}", self.command),
+            1 => write!(f, "{name}, unpipelined"),
+            depth => write!(f, "{name}, depth {depth}"),
         }
     }
 }
@@ -62,15 +64,14 @@ impl Target {
     /// Any error reply ends valkey-benchmark, and so fails the run.
     pub fn measure(&self, workload: Workload, requests: u64) -> anyhow::Result<[f64; 3]> {
         let mut command = Command::new("valkey-benchmark");
-        command
-            .args(["-h", "127.0.0.1", "--csv", "-t", workload.command])
-            .args(self.cluster.then_some("--cluster"));
+        command.args(["-h", "127.0.0.1", "--csv"]).args(self.cluster.then_some("--cluster"));
         let (connections, bytes) = (CONNECTIONS as u64, Shape::USUAL.value_bytes as u64);
         for (flag, value) in [("-p", self.port.into()), ("-c", connections), ("-d", bytes), ("-r", self.keys)]
         {
             command.arg(flag).arg(value.to_string());
         }
         command.args(["-n", &requests.to_string(), "-P", &workload.depth.to_string()]);
+        command.args((!workload.command.contains(' ')).then_some("-t")).args(workload.command.split(' '));
 
         let before = self.cpu_seconds()?;
         let output = Process::start(&mut command)?.finish()?;

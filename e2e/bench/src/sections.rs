@@ -1,5 +1,6 @@
 //! The things that are measured.
 
+mod collections;
 mod failover;
 mod latency;
 mod memory;
@@ -18,6 +19,8 @@ use crate::rig::Rig;
 pub enum Section {
     /// GET and SET per CPU second of one node
     Throughput,
+    /// HSET, LPUSH, SADD, ZADD and LRANGE on one node, and resident bytes per element
+    Collections,
     /// SET with three copies, per CPU second of all nodes
     Replication,
     /// The plain port of a three-node cluster
@@ -44,6 +47,7 @@ impl Section {
     pub fn measure(self, rig: &Rig) -> anyhow::Result<Outcome> {
         match self {
             Self::Throughput => throughput::one_node(rig),
+            Self::Collections => collections::measure(rig),
             Self::Replication => throughput::replication(rig),
             Self::Forwarding => throughput::forwarding(rig),
             Self::Threads => throughput::threads(rig),

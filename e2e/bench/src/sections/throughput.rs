@@ -46,7 +46,7 @@ pub fn replication(rig: &Rig) -> anyhow::Result<Outcome> {
     Ok(table.finish(None))
 }
 
-fn comparison(workload: Workload, shoal: f64, valkey: f64, goal: Goal) -> [String; 5] {
+pub fn comparison(workload: Workload, shoal: f64, valkey: f64, goal: Goal) -> [String; 5] {
     [
         workload.to_string(),
         count(shoal),
