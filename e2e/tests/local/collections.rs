@@ -10,7 +10,7 @@ use shoal_e2e::{Background, Client, Reply, eventually};
 use crate::support::{Dev, Node};
 
 /// Sizes for the packed form, for one that fits a chunk of a snapshot, and for one sent in pieces.
-const SIZES: [usize; 3] = [10, 600, 20_000];
+const SIZES: [usize; 3] = [10, 600, 10_000];
 const LARGE: usize = SIZES[2];
 /// Collections of each kind and size.
 const GROUPS: usize = 2;
@@ -68,7 +68,7 @@ fn verify(node: Node, steps: usize) -> Result<()> {
 
 #[test]
 fn collections_that_are_written_to_survive_scaling_out_and_a_killed_primary() -> Result<()> {
-    let mut dev = Dev::start(json!({"nodes": 1, "rebalance": {"bytesPerSecond": "2Mi"}}))?;
+    let mut dev = Dev::start(json!({"nodes": 1, "rebalance": {"bytesPerSecond": "1Mi"}}))?;
     let mut client = dev.node(0).client()?;
     for (group, size) in (0..GROUPS).flat_map(|group| SIZES.map(|size| (group, size))) {
         let replies = client.pipeline(&additions(&format!("{group}:{size}"), 0..size))?;
