@@ -2,14 +2,24 @@
 
 mod caller;
 mod connection;
+mod gates;
 mod listener;
+mod locks;
+mod mail;
+mod observe;
 mod pipeline;
 mod pool;
+mod profile;
 mod registry;
 mod session;
+mod tasks;
+mod words;
 
 pub use caller::Caller;
+pub use gates::Gates;
 pub use listener::{accept, next_connection};
+pub use mail::{Body, Push};
 pub use pool::{Lease, Pool};
-pub use registry::{Client, Clients};
-pub use session::{Port, Session};
+pub use registry::{Client, Clients, Unblock};
+pub use session::{Port, Replies, Session};
+pub use words::Words;

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
-pub use sets::VnodeSet;
+pub use sets::{SharedNodeSet, VnodeSet};
 use shoal_api::Identity;
 use shoal_api::tls::Credentials;
 use shoal_map::{Consistency, Incarnation, Map, MemberState, NodeId, Vnode};
@@ -63,6 +63,10 @@ pub struct Cluster {
 
     /// The vnodes that may need [`upkeep`].
     attention: VnodeSet,
+    /// Counts changes to them. A dead peer leaves thousands there, which are not worth going over again.
+    changes: AtomicU64,
+    /// The vnodes that this node is handing over.
+    retiring: VnodeSet,
     /// Wakes [`upkeep`], which then prompts the reports.
     progress: Notify,
     report_due: watch::Sender<()>,
@@ -92,6 +96,8 @@ impl Cluster {
             in_touch_until_us: AtomicU64::new(0),
             has_live_peers: AtomicBool::new(false),
             attention: VnodeSet::default(),
+            changes: AtomicU64::new(0),
+            retiring: VnodeSet::default(),
             progress: Notify::new(),
             report_due: watch::Sender::default(),
             stopping: AtomicBool::new(false),
@@ -171,6 +177,10 @@ impl Cluster {
     /// The part of this node's copies that are primaries.
     pub fn primary_share(&self) -> f64 {
         self.primary_vnodes() as f64 / self.copies().max(1) as f64
+    }
+
+    pub fn is_member(&self, id: NodeId) -> bool {
+        self.map.borrow().member(id).is_some()
     }
 
     fn state(&self) -> Option<MemberState> {

@@ -1,29 +1,91 @@
 //! The command table. Each command is declared once, beside its handler, and everything else that
 //! needs to know about commands reads it from here.
 
+mod algebra;
+mod bitfields;
+mod bitmaps;
+mod catalog;
+mod clients;
 mod cluster;
+mod config;
 mod connection;
 mod counters;
+mod diagnostics;
+mod dump;
 mod error;
 mod expiry;
+mod hashes;
+mod hyperloglog;
 mod info;
 mod keys;
+mod lcs;
+mod listing;
+mod lists;
+mod manual;
+mod members;
+mod objects;
+mod pops;
+mod pubsub;
+mod range_store;
+mod scan;
+mod scripts;
 mod server;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod steps;
 mod strings;
+mod survey;
 mod table;
+mod topics;
+mod tracking;
+mod transactions;
+mod transfers;
 
 pub use error::Error;
-pub use table::{Command, Flags, Handler, TaskFn, find};
+pub use manual::manual;
+pub use table::{Command, Flags, Handler, SessionFn, all, find, resolve};
+pub use transactions::{Transaction, Watched, enqueue};
 
 static GROUPS: &[&[Command]] = &[
     strings::COMMANDS,
     counters::COMMANDS,
+    hashes::COMMANDS,
+    lists::COMMANDS,
+    sets::COMMANDS,
+    sorted_sets::COMMANDS,
+    sorted_sets::RANGE_COMMANDS,
+    dump::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
+    algebra::COMMANDS,
+    bitfields::COMMANDS,
+    bitmaps::COMMANDS,
+    hyperloglog::COMMANDS,
+    lcs::COMMANDS,
+    objects::COMMANDS,
+    pops::COMMANDS,
+    range_store::COMMANDS,
+    scan::COMMANDS,
+    sort::COMMANDS,
+    steps::COMMANDS,
+    transfers::COMMANDS,
     connection::COMMANDS,
     server::COMMANDS,
     info::COMMANDS,
     cluster::COMMANDS,
+    transactions::COMMANDS,
+    pubsub::COMMANDS,
+    tracking::COMMANDS,
+    scripts::COMMANDS,
+    catalog::COMMANDS,
+    clients::COMMANDS,
+    config::COMMANDS,
+    diagnostics::COMMANDS,
+    crate::routing::HOLD_COMMANDS,
+    crate::messaging::GOSSIP_COMMANDS,
+    crate::messaging::INTEREST_COMMANDS,
+    crate::messaging::TRACKING_COMMANDS,
 ];
 
 /// Whether an argument is this keyword, in any case.

@@ -1,19 +1,23 @@
 //! What all of a node's tasks share. It lives as long as the process.
 
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use ring::rand::{SecureRandom, SystemRandom};
-use shoal_map::{Position, Settings, VNODES, Vnode};
+use shoal_map::{NodeId, Position, Settings, VNODES, Vnode};
 use shoal_replication::VnodeCopy;
 use shoal_store::{Config, Role, Store};
 
-use crate::client::{Clients, Pool};
+use crate::client::{Clients, Gates, Pool};
 use crate::cluster::Cluster;
-use crate::data::Pressure;
+use crate::data::{Pressure, Staging};
+use crate::diagnostics::Diagnostics;
 use crate::limits::Limits;
+use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
-use crate::routing::Ticket;
+use crate::routing::{Hold, Ticket};
+use crate::scripts::Scripts;
 use crate::stats::Stats;
 
 pub struct Node {
@@ -26,7 +30,13 @@ pub struct Node {
     pub stats: Stats,
     pub clients: Clients,
     pub pool: Pool,
+    pub gates: Gates,
     pub pressure: Pressure,
+    pub messaging: Messaging,
+    pub scripts: Scripts,
+    pub diagnostics: Diagnostics,
+    /// Counts the locks that transactions have taken on this node's vnodes.
+    pub locks_taken: AtomicU64,
     settings: RwLock<Settings>,
 }
 
@@ -37,6 +47,9 @@ pub struct VnodeState {
     /// The last write that a client of this node made. A copy that is not the primary must have
     /// it before it answers them, so that a connection reads its own writes.
     pub written: Position,
+    pub hold: Hold,
+    pub interests: Interests,
+    pub staging: Option<Box<Staging>>,
 }
 
 impl Node {
@@ -67,8 +80,18 @@ impl Node {
             clients: Clients::default(),
             pool: Pool::new(&limits),
             pressure: Pressure::default(),
+            messaging: Messaging::default(),
+            scripts: Scripts::new(&limits),
+            diagnostics: Diagnostics::default(),
+            gates: Gates::default(),
+            locks_taken: AtomicU64::new(0),
             settings: RwLock::new(settings),
         }
+    }
+
+    #[inline]
+    pub fn id(&self) -> NodeId {
+        self.cluster.as_ref().map_or(NodeId(0), Cluster::me)
     }
 
     pub fn settings(&self) -> Settings {

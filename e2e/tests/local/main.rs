@@ -2,6 +2,7 @@
 
 mod anti_entropy;
 mod cluster_port;
+mod collections;
 mod consistency_levels;
 mod dev_command;
 mod eviction_during_a_move;
@@ -15,4 +16,7 @@ mod peer_port;
 mod requests_during_moves;
 mod rollout;
 mod scaling;
+mod several_keys;
 mod support;
+mod tools;
+mod transactions;

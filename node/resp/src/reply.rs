@@ -19,6 +19,11 @@ impl<'a> Reply<'a> {
         Self { out, protocol }
     }
 
+    /// For replies that are written by other means.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.out
+    }
+
     /// Appends bytes that are a reply already.
     #[inline]
     pub fn raw(&mut self, encoded: &[u8]) {
@@ -88,6 +93,16 @@ impl<'a> Reply<'a> {
         self.raw(b"\r\n");
     }
 
+    pub fn double(&mut self, number: f64) {
+        let text = crate::format_double(number);
+        if self.protocol == Protocol::Resp2 {
+            return self.bulk(&text);
+        }
+        self.out.push(b',');
+        self.raw(&text);
+        self.raw(b"\r\n");
+    }
+
     pub fn text(&mut self, text: &str) {
         self.bulk(text.as_bytes());
     }
@@ -115,6 +130,15 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn array(&mut self, length: usize) {
         self.header(b'*', length);
+    }
+
+    pub fn set(&mut self, length: usize) {
+        self.header(self.by_protocol(b"*", b"~")[0], length);
+    }
+
+    /// What a client gets without asking.
+    pub fn push(&mut self, length: usize) {
+        self.header(self.by_protocol(b"*", b">")[0], length);
     }
 
     pub fn map(&mut self, pairs: usize) {

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -13,8 +14,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::pipeline::{Pause, Pipeline};
 use super::pool::OWN_BYTES;
-use super::{Caller, Client, Session};
-use crate::commands::{self, Error, Flags, TaskFn};
+use super::{Caller, Replies, Session, Unblock};
+use crate::commands::{Command, Error, Flags};
 use crate::limits::STALL_TIMEOUT;
 use crate::node::Node;
 use crate::stats::Counter;
@@ -30,6 +31,8 @@ const FLUSH_BYTES: usize = 128 << 10;
 /// After an error, input is discarded for this long, so that a client that is still sending can
 /// finish and read the error instead of a reset.
 const LINGER: Duration = Duration::from_secs(2);
+/// The replies of a blocking command that found nothing.
+const GAVE_UP: [&[u8]; 3] = [b"*-1\r\n", b"$-1\r\n", b"_\r\n"];
 
 pub struct Connection {
     node: &'static Node,
@@ -85,29 +88,24 @@ impl Connection {
 
     async fn serve(&mut self) -> Result<std::convert::Infallible, Stop> {
         loop {
-            self.caller.executor.read_clock();
-            let pause = loop {
-                let pause = self.pipeline.run(&mut self.caller, &mut self.output);
-                let roomy = !self.caller.batch.is_full() && self.output.len() - self.sent < FLUSH_BYTES;
-                if !(matches!(pause, Pause::Window) && roomy && !self.caller.session.quit) {
-                    break pause;
-                }
-            };
-            while !self.caller.batch.is_empty() {
-                self.caller.batch.advance(&mut self.caller.executor, &mut self.output).await;
-                if !self.caller.batch.is_empty() {
-                    self.flush().await?;
-                }
+            let muted = self.caller.session.replies != Replies::On;
+            let pause = if muted { Box::pin(self.run_muted()).await } else { self.run_batch().await? };
+            if self.caller.session.profile_outdated {
+                self.caller.session.update_profile();
             }
             self.caller.executor.tally.flush(&self.node.stats);
             if self.caller.session.quit {
                 return Err(Stop::Finished);
             }
+            // After the replies, so that an invalidation never overtakes the value that it is about.
+            if self.caller.session.client.has_mail() {
+                Box::pin(self.deliver_mail()).await?;
+            }
             self.flush().await?;
             match pause {
                 Pause::Input(at_least) => self.read(at_least).await?,
                 Pause::Window => tokio::task::yield_now().await,
-                Pause::Task(task) => Box::pin(self.run_task(task)).await?,
+                Pause::Task(task) => Box::pin(self.run_task(task, muted)).await?,
                 Pause::Broken(error) => {
                     return Err(Stop::Refused(Error::new(format!("ERR Protocol error: {error}"))));
                 }
@@ -115,23 +113,119 @@ impl Connection {
         }
     }
 
-    async fn run_task(&mut self, task: TaskFn) -> Result<(), Stop> {
-        let blocks = commands::find(&self.pipeline.last_args()[0])
-            .is_some_and(|command| command.flags.has(Flags::BLOCKS));
+    #[inline]
+    async fn run_batch(&mut self) -> Result<Pause, Stop> {
+        let (start, before) = (self.caller.executor.read_clock(), self.caller.executor.tally.commands);
+        let pause = loop {
+            let pause = self.pipeline.run(&mut self.caller, &mut self.output);
+            let roomy = !self.caller.batch.is_full() && self.output.len() - self.sent < FLUSH_BYTES;
+            if !(matches!(pause, Pause::Window) && roomy && !self.caller.session.quit) {
+                break pause;
+            }
+        };
+        let count = self.caller.executor.tally.commands - before;
+        while !self.caller.batch.is_empty() {
+            self.caller.batch.advance(&mut self.caller.executor, &mut self.output).await;
+            if !self.caller.batch.is_empty() {
+                self.flush().await?;
+            }
+        }
+        if count > 0 {
+            self.caller.session.client.note_activity(start);
+        }
+        // A task has yet to run, and is timed by itself.
+        if count > u64::from(matches!(pause, Pause::Task(_))) {
+            self.caller.time_batch(start, count, || self.pipeline.last());
+        }
+        Ok(pause)
+    }
+
+    /// One window, with its replies thrown away.
+    async fn run_muted(&mut self) -> Pause {
+        let (mut unwanted, was_off) = (Vec::new(), self.caller.session.replies == Replies::Off);
+        self.caller.session.client.note_activity(self.caller.executor.read_clock());
+        let pause = self.pipeline.run(&mut self.caller, &mut unwanted);
+        self.caller.batch.finish(&mut self.caller.executor, &mut unwanted).await;
+        // Only `RESET` turns replies on from within a window.
+        if was_off && self.caller.session.replies == Replies::On {
+            Reply::new(&mut self.output, self.caller.session.protocol).status("RESET");
+        }
+        pause
+    }
+
+    async fn run_task(&mut self, command: &'static Command, muted: bool) -> Result<(), Stop> {
+        let blocks = command.flags.has(Flags::BLOCKS);
         if blocks {
             self.drain_to(0).await?;
         }
-        let (client, protocol) = (self.caller.session.client.clone(), self.caller.session.protocol);
-        let start = self.output.len();
-        let mut reply = Reply::new(&mut self.output, protocol);
-        let outcome = tokio::select! {
+        let client = self.caller.session.client.clone();
+        client.set_blocked(blocks);
+        let (start, reply_start) = (Instant::now(), self.output.len());
+        let mut task = self.caller.run_task(command, self.pipeline.last_args(), &mut self.output);
+        // A task is never dropped halfway, since it may be between two writes.
+        let hung_up = tokio::select! {
             biased;
-            outcome = task(&mut self.caller, self.pipeline.last_args(), &mut reply) => outcome,
-            () = hang_up(&self.stream, &client), if blocks => return Err(Stop::Io(io::ErrorKind::ConnectionAborted.into())),
+            () = &mut task => false,
+            () = hang_up(&self.stream), if blocks => true,
         };
-        if let Err(error) = outcome {
-            self.output.truncate(start);
-            error.write(&mut Reply::new(&mut self.output, protocol));
+        if hung_up {
+            client.close();
+            (&mut task).await;
+        }
+        drop(task);
+        self.caller.session.profile_outdated = true;
+        if !blocks {
+            self.caller.note_time(command, self.pipeline.last_args(), start.elapsed());
+        }
+        let unblocked = client.set_blocked(false);
+        if muted && command.name != "client|reply" {
+            self.output.truncate(reply_start);
+        } else if unblocked == Some(Unblock::Error) && GAVE_UP.contains(&&self.output[reply_start..]) {
+            self.output.truncate(reply_start);
+            self.output.extend(b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
+        }
+        if self.caller.has_locks() {
+            let sent = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
+            self.caller.unlock().await;
+            sent?;
+        }
+        if hung_up { Err(Stop::Finished) } else { Ok(()) }
+    }
+
+    async fn deliver_mail(&mut self) -> Result<(), Stop> {
+        let inbox = self.caller.session.client.take_mail();
+        if inbox.overflowed {
+            self.node.stats.add(Counter::StalledConnections, 1);
+            return Err(Stop::Refused(Error::fixed(
+                "ERR output buffer limit: messages came faster than they were read",
+            )));
+        }
+        for push in inbox.pushes {
+            self.reserve(push.bytes()).await?;
+            push.write(&self.caller.session, &mut self.output);
+            if self.output.len() - self.sent >= FLUSH_BYTES {
+                self.flush().await?;
+            }
+        }
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
+    /// Waits for the pool, after giving back what this connection can.
+    async fn reserve(&mut self, bytes: usize) -> Result<(), Stop> {
+        let deadline = Instant::now() + STALL_TIMEOUT;
+        while self.caller.executor.lease.reserve(bytes).is_err() {
+            if Instant::now() > deadline {
+                let limit = self.node.limits.pool_bytes;
+                return Err(Stop::Refused(Error::new(format!(
+                    "OOM clients' buffers are at their limit of {limit} bytes"
+                ))));
+            }
+            self.drain_to(0).await?;
+            self.output = Vec::new();
+            self.caller.batch.shrink();
+            self.account();
+            sleep(Duration::from_millis(5)).await;
         }
         Ok(())
     }
@@ -194,7 +288,7 @@ impl Connection {
         Ok(moved)
     }
 
-    /// Returns when there is more input, or when output has moved.
+    /// Returns when there is more input or mail, or when output has moved.
     #[inline]
     async fn read(&mut self, at_least: usize) -> Result<(), Stop> {
         let filled = self.pipeline.input.len() == self.pipeline.input.capacity();
@@ -216,7 +310,7 @@ impl Connection {
         if self.caller.session.client.is_closing() {
             return Poll::Ready(Err(Stop::Finished));
         }
-        if !self.output.is_empty() && self.poll_send(context)? {
+        if self.caller.session.client.has_mail() || (!self.output.is_empty() && self.poll_send(context)?) {
             return Poll::Ready(Ok(()));
         }
         let read = pin!(self.stream.read_buf(&mut self.pipeline.input)).poll(context)?;
@@ -235,20 +329,10 @@ impl Connection {
         } else {
             capacity
         };
-        let deadline = Instant::now() + STALL_TIMEOUT;
-        while self.caller.executor.lease.reserve(wanted - capacity).is_err() {
-            if !required {
-                return Ok(());
-            }
-            if Instant::now() > deadline {
-                let limit = self.node.limits.pool_bytes;
-                return Err(Stop::Refused(Error::new(format!(
-                    "OOM clients' buffers are at their limit of {limit} bytes"
-                ))));
-            }
-            self.drain_to(0).await?;
-            self.shrink(at_least);
-            sleep(Duration::from_millis(5)).await;
+        if required {
+            self.reserve(wanted - capacity).await?;
+        } else if self.caller.executor.lease.reserve(wanted - capacity).is_err() {
+            return Ok(());
         }
         self.pipeline.input.reserve_exact(wanted - self.pipeline.input.len());
         self.account();
@@ -297,17 +381,17 @@ impl Connection {
     }
 }
 
-/// Returns when a blocked client has gone, or is to be closed.
-async fn hang_up(stream: &TcpStream, client: &Client) {
-    let closing = poll_fn(|_| if client.is_closing() { Poll::Ready(()) } else { Poll::Pending });
-    let gone = async {
-        // Further commands may be waiting, so readable does not mean closed.
-        while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
+/// Returns when the client has closed its end.
+async fn hang_up(stream: &TcpStream) {
+    // Further commands may be waiting, so readable does not mean closed.
+    while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
+        if stream
+            .try_io(tokio::io::Interest::READABLE, || {
+                socket2::SockRef::from(stream).peek(&mut [MaybeUninit::uninit()])
+            })
+            .is_ok()
+        {
             sleep(Duration::from_millis(20)).await;
         }
-    };
-    tokio::select! {
-        () = closing => {}
-        () = gone => {}
     }
 }

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use shoal_resp::{Args, Parsed, Parser, ProtocolError, Span};
 
-use super::Caller;
 use super::caller::Prepared;
-use crate::commands::{Handler, TaskFn};
+use super::{Caller, Replies};
+use crate::commands::{Command, Handler};
 use crate::limits::UNAUTHENTICATED;
 
 const WINDOW: usize = 32;
@@ -20,17 +20,22 @@ pub struct Pipeline {
     parser: Parser,
     spans: Vec<Span>,
     window: Vec<(Prepared, Range<usize>)>,
+    /// How many commands of the window have been started.
+    started: usize,
+    /// What comes after the window.
+    after: Pause,
 }
 
 /// Why [`Pipeline::run`] came back.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub enum Pause {
     /// The next request is incomplete, and at least this long.
     Input(usize),
     /// There may be more commands.
+    #[default]
     Window,
     /// The last command, whose arguments are [`Pipeline::last_args`], is this task.
-    Task(TaskFn),
+    Task(&'static Command),
     Broken(ProtocolError),
 }
 
@@ -38,7 +43,45 @@ impl Pipeline {
     /// Starts the commands of one window.
     #[inline]
     pub fn run(&mut self, caller: &mut Caller, out: &mut Vec<u8>) -> Pause {
-        let mut pause = self.parse(caller);
+        if self.started == self.window.len() {
+            (self.after, self.started) = (self.parse(caller), 0);
+            self.prefetch(caller);
+            if let Some(command) = self.window.last().and_then(|(prepared, _)| prepared.command) {
+                caller.session.client.note_command(command);
+            }
+        }
+        if caller.is_observed() {
+            return self.run_observed(caller, out);
+        }
+        while let Some((prepared, spans)) = self.window.get(self.started) {
+            self.started += 1;
+            let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
+            if let Some(task) = caller.submit(*prepared, args, out) {
+                return Pause::Task(task);
+            }
+        }
+        self.after
+    }
+
+    #[cold]
+    fn run_observed(&mut self, caller: &mut Caller, out: &mut Vec<u8>) -> Pause {
+        while let Some(&(prepared, _)) = self.window.get(self.started) {
+            self.started += 1;
+            let skipped = caller.session.replies == Replies::Skip;
+            if skipped {
+                caller.session.replies = Replies::On;
+            }
+            match caller.submit_observed(prepared, self.last_args(), out) {
+                Some(task) => return Pause::Task(task),
+                None if skipped => return Pause::Window,
+                None => {}
+            }
+        }
+        self.after
+    }
+
+    #[inline]
+    fn prefetch(&self, caller: &Caller) {
         if self.window.len() > 1 {
             let store = &caller.session.node.store;
             let targets = || self.window.iter().filter_map(|(prepared, _)| prepared.target);
@@ -46,13 +89,6 @@ impl Pipeline {
             targets().for_each(|(vnode, hash)| store.prefetch_slot(vnode, hash));
             targets().for_each(|(vnode, hash)| store.prefetch_entry(vnode, hash));
         }
-        for (prepared, spans) in &self.window {
-            let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
-            if let Some(task) = caller.submit(*prepared, args, out) {
-                pause = Pause::Task(task);
-            }
-        }
-        pause
     }
 
     #[inline]
@@ -81,8 +117,13 @@ impl Pipeline {
         Pause::Window
     }
 
+    /// The last command that was started, if it is still in the window.
+    pub fn last(&self) -> Option<(&'static Command, Args<'_>)> {
+        Some((self.window[self.started.checked_sub(1)?].0.command?, self.last_args()))
+    }
+
     pub fn last_args(&self) -> Args<'_> {
-        let spans = self.window.last().map_or(0..0, |(_, spans)| spans.clone());
+        let spans = self.window[self.started - 1].1.clone();
         Args { buffer: &self.input, spans: &self.spans[spans] }
     }
 
@@ -99,6 +140,6 @@ impl Pipeline {
 
     pub fn shrink_to(&mut self, input_bytes: usize) {
         self.input.shrink_to(input_bytes);
-        (self.spans, self.window) = (Vec::new(), Vec::new());
+        (self.spans, self.window, self.started) = (Vec::new(), Vec::new(), 0);
     }
 }

@@ -1,5 +1,7 @@
 //! Connects a vnode's replication state to the node around it.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use shoal_map::{NodeId, Vnode};
 use shoal_replication::{Host, Message, Notice, Outcome, VnodeCopy};
 
@@ -34,7 +36,7 @@ impl Cluster {
         let (table, state) = guard.parts();
         step(
             &mut state.copy,
-            &mut VnodeContents { store: &node.store, table, now_ms },
+            &mut VnodeContents { store: &node.store, table, staging: &mut state.staging, now_ms },
             &mut self.host(node, vnode),
         )
     }
@@ -60,6 +62,7 @@ impl Host<Ticket> for VnodeHost<'_> {
         let counter = match notice {
             Notice::Progress => {
                 self.cluster.attention.insert(self.vnode);
+                self.cluster.changes.fetch_add(1, SeqCst);
                 return self.cluster.progress.notify_one();
             }
             Notice::BadChecksum => Counter::BadChecksums,

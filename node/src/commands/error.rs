@@ -19,6 +19,8 @@ impl Error {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub const WRONG_TYPE: Self =
+        Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
 
     pub const fn fixed(text: &'static str) -> Self {
         Self::Text(Cow::Borrowed(text))
@@ -28,9 +30,39 @@ impl Error {
         Self::Text(Cow::Owned(text))
     }
 
+    /// Whether the write that failed may have been applied all the same.
+    pub fn is_uncertain(&self) -> bool {
+        matches!(self, Self::Text(text) if text.starts_with("UNCERTAIN"))
+    }
+
     #[cold]
     pub fn arity(command: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    /// For what [`super::resolve`] did not find.
+    #[cold]
+    pub fn unknown(args: Args<'_>) -> Self {
+        let container =
+            super::find(&args[0]).is_some_and(|command| command.flags.has(super::Flags::CONTAINER));
+        if container { Self::unknown_subcommand(args) } else { Self::unknown_command(args) }
+    }
+
+    #[cold]
+    pub fn while_subscribed(command: &str) -> Self {
+        Self::new(format!(
+            "ERR Can't execute '{command}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are \
+             allowed in this context"
+        ))
+    }
+
+    /// For a known subcommand with the wrong arguments.
+    #[cold]
+    pub fn subcommand_syntax(args: Args<'_>) -> Self {
+        let (command, subcommand) = (quote(&args[0]).to_uppercase(), quote(&args[1]));
+        Self::new(format!(
+            "ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP."
+        ))
     }
 
     #[cold]

@@ -10,13 +10,15 @@ use shoal_store::{Attributes, Entry, Key, Table};
 use super::effect::{self, Change, Effect};
 use crate::client::Lease;
 use crate::commands::Error;
+use crate::messaging::{self, Class};
 use crate::node::Node;
-use crate::routing::Ticket;
+use crate::routing::{Hold, Ticket};
 use crate::stats::{Counter, Tally};
 
 pub struct Slot<'a> {
-    pub node: &'a Node,
+    pub node: &'static Node,
     pub copy: &'a VnodeCopy<Ticket>,
+    pub hold: &'a mut Hold,
     pub now_ms: u64,
     pub table: Table<'a>,
     pub key: Key<'a>,
@@ -26,6 +28,10 @@ pub struct Slot<'a> {
     pub tally: &'a mut Tally,
     /// The entry was found to be past its time, and has not been replaced since.
     pub expired: Cell<bool>,
+    /// Whether those who watch or cache the key must be told.
+    pub changed: bool,
+    /// The command is a step of another, which publishes its own keyspace event.
+    pub quiet: bool,
 }
 
 impl Slot<'_> {
@@ -33,6 +39,25 @@ impl Slot<'_> {
     #[inline]
     pub fn peek(&self) -> Option<Entry<'_>> {
         live(self.table.get(self.key), self.now_ms, &self.expired)
+    }
+
+    /// As [`Slot::peek`], with what a reply that quotes the entry must be paid from.
+    #[inline]
+    pub fn peek_with_lease(&mut self) -> (Option<Entry<'_>>, &mut Lease) {
+        (live(self.table.get(self.key), self.now_ms, &self.expired), self.lease)
+    }
+
+    /// As [`Slot::peek`], for a command that works on strings.
+    #[inline]
+    pub fn peek_string(&self) -> Result<Option<Entry<'_>>, Error> {
+        string(self.peek())
+    }
+
+    /// As [`Slot::read_with_lease`], for a command that works on strings.
+    #[inline]
+    pub fn read_string(&mut self) -> Result<(Option<Entry<'_>>, &mut Lease), Error> {
+        let (entry, lease) = self.read_with_lease();
+        Ok((string(entry)?, lease))
     }
 
     /// The entry as a client's read: counted as a hit or a miss, and noted by the eviction policy.
@@ -49,11 +74,11 @@ impl Slot<'_> {
         (entry, self.lease)
     }
 
-    /// Replies with the value or null, and returns whether there was one. Call it before changing
+    /// Replies with the string or null, and returns whether there was one. Call it before changing
     /// anything: without room for the reply, the command is run again later.
     #[inline]
     pub fn reply_value(&mut self, reply: &mut Reply<'_>) -> Result<bool, Error> {
-        let (Some(entry), lease) = self.read_with_lease() else {
+        let (Some(entry), lease) = self.read_string()? else {
             reply.null();
             return Ok(false);
         };
@@ -89,6 +114,14 @@ impl Slot<'_> {
         self.change(if every_database { Change::FlushAll } else { Change::FlushDatabase });
     }
 
+    /// Publishes a keyspace event about the key, if clients have asked for its class.
+    #[inline]
+    pub fn notify(&self, class: Class, event: &str) {
+        if !self.quiet || class == Class::Expired {
+            messaging::notify(self.node, class, event, self.key.db, self.key.bytes);
+        }
+    }
+
     /// Removes the entry if the command found it expired. For a primary to call.
     #[inline]
     pub fn finish(&mut self) {
@@ -98,15 +131,28 @@ impl Slot<'_> {
     }
 
     #[inline]
-    fn change(&mut self, change: Change<'_>) {
+    pub fn change(&mut self, change: Change<'_>) {
+        self.record(change);
+        effect::apply(change, self.key, &mut self.table, self.now_ms);
+    }
+
+    /// For a change that the caller makes to the table itself.
+    #[inline]
+    pub(super) fn record(&mut self, change: Change<'_>) {
         if self.expired.take() {
             self.node.stats.add(Counter::Expired, 1);
+            self.notify(Class::Expired, "expired");
         }
-        effect::apply(change, self.key, &mut self.table, self.now_ms);
+        self.changed = true;
         if let Some(effects) = &mut self.effects {
             Effect { db: self.key.db, key: self.key.bytes, change }.encode(effects);
         }
     }
+}
+
+#[inline]
+fn string(entry: Option<Entry<'_>>) -> Result<Option<Entry<'_>>, Error> {
+    if entry.is_some_and(|entry| entry.kind() != 0) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
 }
 
 #[inline]

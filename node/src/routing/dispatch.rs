@@ -10,7 +10,7 @@ use shoal_resp::{Protocol, Reply};
 
 use super::batch::State;
 use super::execute::Attempt;
-use super::forward::{Answer, Item};
+use super::forward::{Answer, Forwarded, Item};
 use super::tracker::Event;
 use super::{Batch, Executor, Request};
 use crate::clock;
@@ -55,6 +55,7 @@ impl Batch {
             return self.emit(out);
         }
         let limit = node.hold_limit();
+        let (mark, reply_bytes) = (executor.lease.mark(), self.replies.len());
         let parcels = self.dispatch(executor);
         let mut learned = false;
         for (index, event) in self.tracker.collect(limit).await {
@@ -65,6 +66,9 @@ impl Batch {
             }
         }
         self.write_off();
+        // Grants were guesses, and a task may run many rounds before its lease is settled.
+        executor.lease.rewind(mark);
+        let _covered_by_the_grants = executor.lease.reserve(self.replies.len() - reply_bytes);
 
         let now = clock::uptime();
         if unfinished(self) < before {
@@ -84,13 +88,14 @@ impl Batch {
     /// Finishes a batch whose replies need not be sent on the way.
     pub async fn finish(&mut self, executor: &mut Executor, out: &mut Vec<u8>) {
         while !self.is_empty() {
+            self.refuse_oversized_reply(executor.node, out.len());
             self.advance(executor, out).await;
         }
     }
 
     fn dispatch(&mut self, executor: &mut Executor) -> Vec<Parcel> {
         let node = executor.node;
-        self.refuse_oversized_reply(node);
+        self.refuse_oversized_reply(node, 0);
         executor.read_clock();
         self.claims.clear();
         let mut parcels = Vec::new();
@@ -132,12 +137,12 @@ impl Batch {
     /// `first`: no earlier request for the same vnode is still to run.
     fn way(&mut self, executor: &mut Executor, index: usize, first: bool) -> Way {
         let (node, part) = (executor.node, &self.parts[index]);
-        let (vnode, consistency, write) = (part.vnode, part.consistency, part.write);
+        let (vnode, consistency, any_copy) = (part.vnode, part.consistency, part.any_copy);
         let Some(cluster) = node.cluster.as_ref().filter(|cluster| !cluster.leads(vnode)) else {
             return if first { Way::Ran(self.run_here(executor, index, None)) } else { Way::Hold };
         };
         let primary = cluster.primary(vnode).filter(|primary| cluster.peers.reachable().contains(*primary));
-        let any_copy = !write
+        let any_copy = any_copy
             && (consistency == Consistency::Weak
                 || (consistency == Consistency::Eventual && primary.is_none()));
         if any_copy && first {
@@ -176,7 +181,10 @@ impl Batch {
         };
         let read_only = parcel.parts.iter().all(|part| !self.parts[*part].write);
         let ticket = self.tracker.ticket(index);
-        if cluster.peers.forward(parcel.to, parcel.needs_bytes + guess, &parcel.body, read_only, ticket) {
+        let (grant_bytes, body) = (parcel.needs_bytes + guess, &parcel.body[..]);
+        if cluster.peers.forward(parcel.to, read_only, ticket, |id, out| {
+            Forwarded::Requests { id, grant_bytes, body }.encode(out)
+        }) {
             executor.node.stats.add(Counter::Forwarded, parcel.parts.len() as u64);
         } else {
             parcel.parts.iter().for_each(|part| self.parts[*part].state = State::Queued(0));
@@ -233,14 +241,18 @@ impl Batch {
     }
 
     /// Waiting cannot help a command whose reply is larger than a client's output may be.
-    fn refuse_oversized_reply(&mut self, node: &Node) {
+    /// `earlier_bytes` of it are written already.
+    fn refuse_oversized_reply(&mut self, node: &Node, earlier_bytes: usize) {
         let step = self.first_step();
         let size = |part: &super::batch::Part| match part.state {
             State::Queued(needs_bytes) => needs_bytes,
             State::InFlight | State::Done => part.reply.len(),
         };
         let limit = node.limits.output_bytes;
-        if self.parts[step.clone()].iter().map(size).sum::<usize>() > limit {
+        let parts = &self.parts[step.clone()];
+        if parts.iter().any(|part| matches!(part.state, State::Queued(1..)))
+            && earlier_bytes + parts.iter().map(size).sum::<usize>() > limit
+        {
             let error =
                 format!("ERR the reply would be over the limit of {limit} bytes; ask for less at a time");
             self.fail_queued(step, |_| &error);
