@@ -1,5 +1,7 @@
 //! What the reports say about each vnode, leaving out whatever describes an earlier assignment.
 
+use std::time::Duration;
+
 use shoal_map::{Assignment, Epoch, Holding, NodeId, NodeSet, Unsettled};
 
 use crate::health::RECENTLY;
@@ -16,6 +18,8 @@ pub(crate) struct Evidence<'a> {
     holdings: Vec<(NodeId, &'a Holding)>,
     /// For each node, the peers that it has heard lately and that keep up with it.
     in_touch: PerNode<NodeSet>,
+    /// The same, however slowly, short of a failure.
+    hearing: PerNode<NodeSet>,
 }
 
 /// A primary's word on its vnode.
@@ -27,13 +31,20 @@ pub(crate) enum Word {
 }
 
 impl<'a> Evidence<'a> {
-    pub fn new(view: &View<'a>, heard: NodeSet, vnodes: &[Assignment], history: &'a History) -> Self {
+    pub fn new(
+        view: &View<'a>,
+        heard: NodeSet,
+        vnodes: &[Assignment],
+        history: &'a History,
+        failure_timeout: Duration,
+    ) -> Self {
         let mut evidence = Self {
             history,
             epochs: [Epoch(0); NodeId::LIMIT],
             unsettled: vec![None; vnodes.len()],
             holdings: Vec::new(),
             in_touch: [NodeSet::EMPTY; NodeId::LIMIT],
+            hearing: [NodeSet::EMPTY; NodeId::LIMIT],
         };
         for (id, report) in heard.iter().filter_map(|id| Some((id, view.report(id)?))) {
             evidence.epochs[id.index()] = report.epoch;
@@ -45,6 +56,8 @@ impl<'a> Evidence<'a> {
             evidence.holdings.extend(report.holdings.iter().map(|holding| (id, holding)));
             let close = report.peers.iter().filter(|peer| peer.silence.max(peer.lag) < RECENTLY);
             evidence.in_touch[id.index()] = close.map(|peer| peer.node).collect();
+            let alive = report.peers.iter().filter(|peer| peer.silence < failure_timeout);
+            evidence.hearing[id.index()] = alive.map(|peer| peer.node).collect();
         }
         evidence.holdings.sort_by_key(|(_, holding)| holding.vnode);
         evidence
@@ -76,6 +89,10 @@ impl<'a> Evidence<'a> {
         let start = self.holdings.partition_point(|(_, holding)| holding.vnode.index() < vnode);
         let of_vnode = self.holdings[start..].iter().take_while(move |(_, it)| it.vnode.index() == vnode);
         of_vnode.copied().filter(move |&(node, _)| nodes.contains(node) && self.is_current(vnode, node))
+    }
+
+    pub fn all_hear_each_other(&self, nodes: NodeSet) -> bool {
+        nodes.iter().all(|node| (nodes - NodeSet::of(node) - self.hearing[node.index()]).is_empty())
     }
 
     /// Those of `peers` with whom `node` exchanges messages promptly, in both directions.

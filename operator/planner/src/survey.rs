@@ -17,6 +17,8 @@ use crate::{Loss, Reason, Spec, words};
 
 /// Steps that nothing waits for are saved up for this long, to share an epoch.
 const SAVE_UP: Duration = Duration::from_secs(1);
+/// Added to the failure timeout, it is still less than nodes hold a request for.
+const SLOW_HANDOVER: Duration = Duration::from_secs(5);
 /// Losses this close together are counted as one.
 const SAME_LOSS: Duration = Duration::from_secs(10);
 
@@ -48,7 +50,8 @@ impl Survey<'_> {
         // What the reports say of a node that has just restarted is about its old process.
         let believed =
             if self.course.conditions.health.newcomers.is_empty() { heard } else { NodeSet::EMPTY };
-        let evidence = Evidence::new(self.view, believed, &draft.vnodes, self.history);
+        let evidence =
+            Evidence::new(self.view, believed, &draft.vnodes, self.history, draft.settings.failure_timeout);
         let step = Step {
             course: self.course,
             evidence: &evidence,
@@ -100,8 +103,6 @@ impl Survey<'_> {
         let mut vnode = draft.vnodes[index];
         let (goal, health) = (self.course.goal(index, &vnode), &self.course.conditions.health);
         let age = self.history.age(index, draft.now);
-        // Clients are held during a handover, so it gets no longer than a failover would take.
-        let patience = self.spec.batch_timeout.min(draft.settings.failure_timeout);
         let bereaved = !(election::acting(&vnode) & health.down).is_empty();
         match vnode.primary().map(|primary| (primary, step.evidence.word(index, primary))) {
             None => elections.hold(index, &mut vnode, goal, age),
@@ -111,6 +112,11 @@ impl Survey<'_> {
             Some(_) if bereaved => election::vacate(&mut vnode, draft.epoch),
             Some((to, Word::AwaitingHandover)) => {
                 found.heirs.insert(to);
+                // Clients are held during a handover, so one that is cut off gets no longer than a
+                // failover would take. One that is only slow gets more: an election fails writes.
+                let is_slow = step.evidence.all_hear_each_other(vnode.voters() - health.down);
+                let extra = if is_slow { SLOW_HANDOVER } else { Duration::ZERO };
+                let patience = self.spec.batch_timeout.min(draft.settings.failure_timeout + extra);
                 if age.min(batches.waited(to, draft.now)) >= patience
                     && election::is_safe(&vnode, health.heard)
                 {
