@@ -11,6 +11,9 @@ use crate::commands::{Command, Handler};
 use crate::limits::UNAUTHENTICATED;
 
 const WINDOW: usize = 32;
+/// A lookup waits for memory three times: for the vnode, the slot and the entry. Each is fetched
+/// this many commands ahead, between other work, since a burst of prefetches stalls the processor.
+const LOOKAHEAD: usize = 5;
 
 #[derive(Default)]
 pub struct Pipeline {
@@ -45,7 +48,7 @@ impl Pipeline {
     pub fn run(&mut self, caller: &mut Caller, out: &mut Vec<u8>) -> Pause {
         if self.started == self.window.len() {
             (self.after, self.started) = (self.parse(caller), 0);
-            self.prefetch(caller);
+            self.prefetch_first(caller);
             if let Some(command) = self.window.last().and_then(|(prepared, _)| prepared.command) {
                 caller.session.client.note_command(command);
             }
@@ -54,6 +57,7 @@ impl Pipeline {
             return self.run_observed(caller, out);
         }
         while let Some((prepared, spans)) = self.window.get(self.started) {
+            self.prefetch_entry(caller, self.started + LOOKAHEAD);
             self.started += 1;
             let args = Args { buffer: &self.input, spans: &self.spans[spans.clone()] };
             if let Some(task) = caller.submit(*prepared, args, out) {
@@ -80,14 +84,27 @@ impl Pipeline {
         self.after
     }
 
+    /// Catches up with what parsing has left undone, and starts on what running needs first.
     #[inline]
-    fn prefetch(&self, caller: &Caller) {
-        if self.window.len() > 1 {
-            let store = &caller.session.node.store;
-            let targets = || self.window.iter().filter_map(|(prepared, _)| prepared.target);
-            targets().for_each(|(vnode, _)| store.prefetch_vnode(vnode));
-            targets().for_each(|(vnode, hash)| store.prefetch_slot(vnode, hash));
-            targets().for_each(|(vnode, hash)| store.prefetch_entry(vnode, hash));
+    fn prefetch_first(&self, caller: &Caller) {
+        let count = self.window.len();
+        if count > 1 {
+            (count.saturating_sub(LOOKAHEAD)..count).for_each(|index| self.prefetch_slot(caller, index));
+            (0..LOOKAHEAD.min(count)).for_each(|index| self.prefetch_entry(caller, index));
+        }
+    }
+
+    #[inline]
+    fn prefetch_slot(&self, caller: &Caller, index: usize) {
+        if let Some((vnode, hash)) = self.window.get(index).and_then(|(prepared, _)| prepared.target) {
+            caller.session.node.store.prefetch_slot(vnode, hash);
+        }
+    }
+
+    #[inline]
+    fn prefetch_entry(&self, caller: &Caller, index: usize) {
+        if let Some((vnode, hash)) = self.window.get(index).and_then(|(prepared, _)| prepared.target) {
+            caller.session.node.store.prefetch_entry(vnode, hash);
         }
     }
 
@@ -106,6 +123,10 @@ impl Pipeline {
             }
             if self.spans.len() > first {
                 let prepared = caller.prepare(Args { buffer: &self.input, spans: &self.spans[first..] });
+                if let Some((vnode, _)) = prepared.target {
+                    session.node.store.prefetch_vnode(vnode);
+                }
+                self.prefetch_slot(caller, self.window.len().wrapping_sub(LOOKAHEAD));
                 self.window.push((prepared, first..self.spans.len()));
                 // Any other command may change how, or whether, the input after it is read.
                 let on_keys = |handler| matches!(handler, Handler::Vnode(_) | Handler::EachKey(..));
