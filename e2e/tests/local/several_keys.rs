@@ -96,8 +96,10 @@ fn blocked_clients_are_woken_through_other_nodes_also_after_their_keys_have_move
         waiters.push((key, client));
     }
     let mut pusher = dev.node(1).client()?;
-    for nodes in [2, 4, 2] {
-        dev.apply(json!({"nodes": nodes}))?;
+    for scaled_to in [None, Some(4), Some(2)] {
+        if let Some(nodes) = scaled_to {
+            dev.apply(json!({"nodes": nodes}))?;
+        }
         eventually(|| {
             ensure!(dev.node(0).count("blocked_clients")? == waiters.len() as u64);
             Ok(())
