@@ -252,8 +252,9 @@ async fn arrange(
     Ok(select(weighed, options.descending, window).await.into_iter().map(|(_, element)| element).collect())
 }
 
-/// Laxer than elsewhere, as in Redis: nothing is zero, and spaces may come first.
+/// Laxer than elsewhere, as in Redis: nothing is zero, spaces may come first, and a NUL ends it.
 fn number(text: &[u8]) -> Result<f64, Error> {
+    let text = text.split(|byte| *byte == 0).next().unwrap_or_default();
     let number = if text.is_empty() { Some(0.0) } else { parse_double(text.trim_ascii_start()) };
     number.ok_or(Error::fixed("ERR One or more scores can't be converted into double"))
 }
