@@ -128,7 +128,11 @@ impl Caller {
     fn admit(&self, prepared: Prepared, args: Args<'_>) -> Result<&'static Command, Error> {
         let (session, command) = (&self.session, prepared.command.ok_or_else(|| Error::unknown(args))?);
         if !command.accepts(args.len()) {
-            return Err(Error::arity(command.name));
+            // As in Redis, a key without its value is found out by `EXEC`, and spoils nothing.
+            let unpaired = command.keys.step > 1 && args.len() >= command.arity.unsigned_abs();
+            if !(unpaired && session.transaction.is_some()) {
+                return Err(Error::arity(command.name));
+            }
         }
         if !session.authenticated && !command.flags.has(Flags::NO_AUTH) {
             return Err(NO_AUTH);

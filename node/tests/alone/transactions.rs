@@ -25,6 +25,10 @@ fn a_transaction_runs_its_commands_in_order_and_keeps_their_errors() {
         DEL a => +QUEUED
         DISCARD => +OK
         GET a => $1
+        MULTI => +OK
+        MSET a 2 b => +QUEUED
+        GET a => +QUEUED
+        EXEC => *[-ERR wrong number of arguments for 'mset' command $1]
         ",
     );
 }
