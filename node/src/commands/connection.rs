@@ -4,11 +4,13 @@ use shoal_map::Consistency;
 use shoal_resp::{Args, Protocol, Reply, parse_integer};
 
 use super::error::quote;
-use super::info::REDIS_VERSION;
 use super::{Command, Error, Flags, integer, is};
 use crate::client::{Port, Session};
 use crate::limits::DATABASES;
 
+/// Later than the version that `INFO` gives, because redis-py refuses to cache on the client's side
+/// below this one, although it uses nothing that is new in it.
+const HELLO_VERSION: &str = "7.4.0";
 const ALWAYS: Flags = Flags::NO_AUTH.and(Flags::UNQUEUED).and(Flags::SUBSCRIBED);
 
 pub const COMMANDS: &[Command] = &[
@@ -82,7 +84,7 @@ fn hello(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result
     (session.protocol, reply.protocol) = (protocol, protocol);
 
     reply.map(7);
-    ["server", "redis", "version", REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.text(word));
+    ["server", "redis", "version", HELLO_VERSION, "proto"].into_iter().for_each(|word| reply.text(word));
     reply.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
     reply.text("id");
     reply.count(session.client.id as usize);

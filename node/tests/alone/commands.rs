@@ -134,7 +134,7 @@ fn hello_switches_to_resp3() {
     check(
         "
         HELLO 4 => -NOPROTO unsupported protocol version
-        HELLO 3 SETNAME me => %[$server $redis $version $7.2.0 $proto :3...
+        HELLO 3 SETNAME me => %[$server $redis $version $7.4.0 $proto :3...
         GET nothing => _
         MGET nothing => *[_]
         CLIENT GETNAME => $me
