@@ -20,5 +20,6 @@ mod run;
 mod scripts;
 mod stats;
 
+pub use client::Offline;
 pub use flags::Flags;
 pub use run::run;
