@@ -100,6 +100,18 @@ e2e: ## Run the tests on a kind cluster that is made for them
 	kubectl --context kind-$(SHOAL_KIND_CLUSTER) --namespace default delete cachecluster/demo; \
 	cargo test --workspace --test kind -- --test-threads 3 $(TESTS)
 
+.PHONY: clients fuzz
+clients: build ## Compare replies with the Redis on PATH, and run real clients through failures
+	$(MAKE) -C e2e/clients CARGO_TARGET_DIR="$(target)"
+
+FUZZ_SECONDS ?= 600
+fuzz: ## Fuzz the protocol parser and the commands for FUZZ_SECONDS
+	RUSTC_WORKSPACE_WRAPPER="$(CURDIR)/e2e/fuzz/instrument" \
+		cargo build --workspace --bin shoal-fuzz --features shoal-fuzz/libfuzzer-sys
+	mkdir -p "$(target)/fuzz/corpus"
+	cd "$(target)/fuzz" && ../debug/shoal-fuzz corpus seeds -dict=dictionary -max_len=512 -timeout=60 \
+		-max_total_time=$(FUZZ_SECONDS) -print_final_stats=1 -print_funcs=0
+
 bench: ## Measure against the Valkey and memcached on PATH
 	cargo build --release --workspace --bins --example traces
 	"$(target)/release/shoal-bench" $(ARGS)
