@@ -1,5 +1,6 @@
 """When two replies count as the same. Everything that is not exact equality is on this page."""
 
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from grammar import EXTREMES, Command
@@ -12,6 +13,15 @@ RANDOM = {"HRANDFIELD", "SRANDMEMBER", "ZRANDMEMBER"}
 TIMES = {"TTL": 1000, "PTTL": 1, "EXPIRETIME": 1000, "PEXPIRETIME": 1}
 # The servers get each command at different times.
 SKEW_MS = 120_000
+
+
+def comparable(commands: Iterable[Command]) -> Iterator[Command]:
+    for command in filter(is_comparable, commands):
+        yield command
+        # Shoal aborts a WATCH after these where Redis may not: the first two whatever its keys and database,
+        # and the last when it only lengthened the string.
+        if command[0] in ("FLUSHDB", "SWAPDB") or (command[0] == "BITFIELD" and "FAIL" in command):
+            yield ["UNWATCH"]
 
 
 def is_comparable(command: Command) -> bool:

@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from pathlib import Path
 
-from comparison import agree, is_comparable
+from comparison import agree, comparable
 from grammar import KEYS, WORDS, Command, Grammar
 from servers import lone_server, three_nodes
 from wire import Connection
@@ -59,7 +59,7 @@ def run_round(grammar: Grammar, port: int, peer_port: int, protocol: str) -> int
         pair = Pair(ours, theirs)
         for _ in range(ROUND_SEQUENCES // SEQUENCES_AT_ONCE):
             commands = [command for _ in range(SEQUENCES_AT_ONCE) for command in grammar.sequence()]
-            pair.compare([*filter(is_comparable, commands), STRINGS])
+            pair.compare([*comparable(commands), STRINGS])
         pair.compare(INSPECTION)
         return pair.count
 
