@@ -46,7 +46,7 @@ impl Offline {
     /// Removes every key. That is quick when `likely_keys` names them all.
     pub fn clear<'a>(&self, likely_keys: impl Iterator<Item = &'a [u8]>) {
         let store = &self.node.store;
-        let clear = |vnode: Vnode| _ = store.lock(vnode).parts().0.clear(None);
+        let clear = |vnode: Vnode| store.lock(vnode).parts().0.clear(None);
         likely_keys.map(vnode_of).for_each(clear);
         if store.usage().primary_keys > 0 {
             store.validate();
