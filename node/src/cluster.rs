@@ -15,12 +15,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
+use crate::routing::Ticket;
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 pub use sets::{SharedNodeSet, VnodeSet};
 use shoal_api::Identity;
 use shoal_api::tls::Credentials;
-use shoal_map::{Consistency, Incarnation, Map, MemberState, NodeId, Vnode};
+use shoal_map::{Consistency, Incarnation, Map, MemberState, NodeId, NodeSet, Vnode};
+use shoal_replication::{Admission, VnodeCopy};
 use tokio::net::TcpListener;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -60,6 +62,10 @@ pub struct Cluster {
     /// See [`Cluster::is_in_touch`].
     in_touch_until_us: AtomicU64,
     has_live_peers: AtomicBool,
+    /// The peers that have answered within the staleness bound.
+    fresh_peers: SharedNodeSet,
+    /// Of replies to forwarded requests that wait for their quorum.
+    pub deferred_bytes: AtomicUsize,
 
     /// The vnodes that may need [`upkeep`].
     attention: VnodeSet,
@@ -95,6 +101,8 @@ impl Cluster {
             copies: AtomicUsize::new(0),
             in_touch_until_us: AtomicU64::new(0),
             has_live_peers: AtomicBool::new(false),
+            fresh_peers: SharedNodeSet::default(),
+            deferred_bytes: AtomicUsize::new(0),
             attention: VnodeSet::default(),
             changes: AtomicU64::new(0),
             retiring: VnodeSet::default(),
@@ -149,12 +157,14 @@ impl Cluster {
         Consistency::ALL[usize::from(self.consistency.load(Relaxed))]
     }
 
-    /// Whether some peer has answered within the staleness bound, and would have brought a newer
-    /// map if it had one. A primary that is out of touch may have been replaced long ago.
+    /// Whether a quorum has answered within the staleness bound, and would have brought a newer map
+    /// if it had one. A primary that is out of touch may have been replaced long ago.
     #[inline]
-    pub fn is_in_touch(&self, uptime: Duration) -> bool {
-        (uptime.as_micros() as u64) < self.in_touch_until_us.load(Relaxed)
-            || !self.has_live_peers.load(Relaxed)
+    pub fn is_in_touch(&self, copy: &VnodeCopy<Ticket>, uptime: Duration) -> bool {
+        // The set is kept by a task, so after a pause of the whole process only the time can tell.
+        let current = (uptime.as_micros() as u64) < self.in_touch_until_us.load(Relaxed);
+        let stale = NodeSet(u128::MAX) - self.fresh_peers.get();
+        !self.has_live_peers.load(Relaxed) || (current && copy.admit(stale) != Admission::Congested)
     }
 
     /// Whether this node has all that `primary` had written as of the staleness bound ago.

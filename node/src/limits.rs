@@ -74,7 +74,8 @@ impl Limits {
             connections: part(128 << 10).min(65_536),
             pool_bytes: part(8),
             client_bytes: part(16),
-            output_bytes: part(32),
+            // A forwarded reply is one frame.
+            output_bytes: part(32).min(512 << 20),
             backlog_bytes: part(16),
             watched_keys: part(8 << 10),
             slowlog_bytes: part(512),

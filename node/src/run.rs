@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -19,6 +20,8 @@ use crate::node::Node;
 use crate::password::Password;
 use crate::{Flags, clock, commands, data, diagnostics, http, messaging};
 
+/// Cluster clients learn that a node's vnodes have moved only from its `MOVED` replies.
+const REDIRECT_GRACE: Duration = Duration::from_secs(2);
 /// How long clients get to finish the commands that they have sent.
 const CLIENT_GRACE: Duration = Duration::from_secs(3);
 /// Descriptors kept back from clients, for peers, probes and the runtime.
@@ -73,6 +76,9 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     tracing::info!("stopping");
     if let Some(cluster) = &node.cluster {
         cluster.leave().await;
+        if node.clients.on_cluster_port.load(Relaxed) > 0 {
+            tokio::time::sleep(REDIRECT_GRACE).await;
+        }
     }
     listeners.iter().for_each(tokio::task::JoinHandle::abort);
     node.clients.close_all(CLIENT_GRACE).await;

@@ -29,7 +29,10 @@ fn scripts_and_settings_reach_every_node_and_one_that_joins_later() -> Result<()
             ensure!(text(&mut client, &["EVALSHA", &sha, "0", &data.key(key)])? == data.value(key));
         }
         let setting = Reply::Array(vec![Reply::text("slowlog-max-len"), Reply::text("7")]);
-        eventually(|| Ok(ensure!(client.call(&["CONFIG", "GET", "slowlog-max*"])? == setting)))?;
+        eventually(|| {
+            ensure!(client.call(&["CONFIG", "GET", "slowlog-max*"])? == setting);
+            Ok(())
+        })?;
     }
     dev.node(1).client()?.expect_ok(&["SCRIPT", "FLUSH"])?;
     ensure!(first.call(&["EVALSHA", &sha, "0", "key"])?.is_error("NOSCRIPT"));

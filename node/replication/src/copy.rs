@@ -1,6 +1,6 @@
 //! One node's part in one vnode: which role it has, whom it listens to, and how the role changes.
 
-use shoal_map::{Assignment, Epoch, Holding, Lead, NodeId, NodeSet, Offset, Position, Unsettled, Vnode};
+use shoal_map::{Assignment, Epoch, Holding, Lead, NodeId, NodeSet, Position, Unsettled, Vnode};
 
 use crate::follower::Follower;
 use crate::leader::Leader;
@@ -185,6 +185,10 @@ impl<T> VnodeCopy<T> {
         }
     }
 
+    pub fn term(&self) -> Epoch {
+        self.term
+    }
+
     /// Whether this copy takes clients' requests.
     #[inline]
     pub fn is_primary(&self) -> bool {
@@ -268,6 +272,9 @@ impl<T> VnodeCopy<T> {
     /// On the primary: how many replicas have acknowledged the write at `position`.
     pub fn replicas_holding(&self, position: Position) -> Option<usize> {
         let Role::Primary(leader) = &self.role else { return None };
+        if position.term < leader.position.term && position > leader.inherited {
+            return Some(0);
+        }
         let offset = position.offset.min(leader.position.offset);
         Some((leader.holding(offset) & leader.voters()).len())
     }
@@ -306,11 +313,8 @@ impl<T> VnodeCopy<T> {
 
 impl<T> Role<T> {
     fn promoted(follower: Follower, assignment: &Assignment) -> Self {
-        let offset = follower.position.map_or(Offset(0), |position| position.offset);
-        Self::Primary(Box::new(Leader::new(
-            Position { term: assignment.term, offset },
-            follower.exact_position(),
-        )))
+        let inherited = follower.position.unwrap_or_default();
+        Self::Primary(Box::new(Leader::new(assignment.term, inherited, follower.exact_position())))
     }
 
     fn into_follower(self, host: &mut impl Host<T>) -> Follower {

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use shoal_map::{Assignment, NodeId, NodeSet, Offset, Position};
+use shoal_map::{Assignment, Epoch, NodeId, NodeSet, Offset, Position};
 
 use crate::{Bookmark, Contents, Host, Message, Notice, Outcome, RANKS};
 
@@ -13,6 +13,8 @@ const CHUNK_BYTES: usize = 64 << 10;
 #[derive(Debug)]
 pub(crate) struct Leader<T> {
     pub position: Position,
+    /// The last write of earlier terms that this copy has. Any after it were lost.
+    pub inherited: Position,
     /// What `position` was called in the term before, until the first write of this one.
     base: Option<Position>,
     /// Acknowledgements that a write needs.
@@ -55,10 +57,11 @@ enum Stage {
 }
 
 impl<T> Leader<T> {
-    pub fn new(position: Position, base: Option<Position>) -> Self {
+    pub fn new(term: Epoch, inherited: Position, base: Option<Position>) -> Self {
+        let position = Position { term, ..inherited };
         let (voters, leaving) = (NodeSet::EMPTY, NodeSet::EMPTY);
         let (peers, tickets) = (Vec::new(), VecDeque::new());
-        Self { position, base, needed: 0, voters, leaving, peers, tickets, last_round: 0 }
+        Self { position, inherited, base, needed: 0, voters, leaving, peers, tickets, last_round: 0 }
     }
 
     /// Takes on the copies of `assignment`. When they have changed, or may have changed and

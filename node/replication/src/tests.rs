@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use shoal_map::{Assignment, Epoch, Lead, NodeId, NodeSet, Vnode};
+use shoal_map::{Assignment, Epoch, Lead, NodeId, NodeSet, Offset, Position, Vnode};
 
 use crate::wire::Reader;
 use crate::{Admission, Contents, Host, Link, Message, Notice, Outcome, RANKS, Span, VnodeCopy};
@@ -181,6 +181,15 @@ fn a_snapshot_cut_short_leaves_the_acknowledged_writes_in_place() {
     nodes[1].assign(&assignment(2, Lead::Vacant, 0b010));
     let holding = nodes[1].copy.holding(Vnode(7)).unwrap();
     assert_eq!((holding.position.offset.0, holding.mixed, nodes[1].keys.0.len()), (6, true, 6));
+}
+
+#[test]
+fn a_write_lost_in_a_failover_counts_as_held_by_no_replica() {
+    let mut nodes = cluster(0b110);
+    let at = |offset| Position { term: Epoch(1), offset: Offset(offset) };
+    assign_all(&mut nodes[1..], assignment(3, Lead::Primary(NodeId(1)), 0b100));
+    deliver(&mut nodes);
+    assert_eq!([6, 7].map(|offset| nodes[1].copy.replicas_holding(at(offset))), [Some(1), Some(0)]);
 }
 
 #[test]

@@ -72,7 +72,8 @@ impl Connection {
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        poll_fn(|context| Poll::Ready(self.caller.session.client.set_waker(context.waker()))).await;
+        let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+        self.caller.session.client.set_waker(&waker);
         let Err(stop) = self.serve().await;
         self.caller.executor.tally.flush(&self.node.stats);
         match stop {

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
@@ -38,6 +39,8 @@ pub async fn accept(node: &'static Node, listener: TcpListener, port: Port) {
         node.stats.add(Counter::Connections, 1);
         introduce(&client, address, &stream);
         tokio::spawn(async move {
+            let clustered = usize::from(port == Port::Cluster);
+            node.clients.on_cluster_port.fetch_add(clustered, Relaxed);
             let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
             if stream
                 .set_nodelay(true)
@@ -47,6 +50,7 @@ pub async fn accept(node: &'static Node, listener: TcpListener, port: Port) {
                 let _client_may_have_gone =
                     Connection::new(stream, Session::new(node, client.clone(), port)).run().await;
             }
+            node.clients.on_cluster_port.fetch_sub(clustered, Relaxed);
             node.clients.remove(&client);
         });
     }

@@ -14,6 +14,7 @@ use crate::commands::Error;
 use crate::routing::{Merge, Token};
 
 const VNODES_AT_ONCE: usize = 1024;
+const RENEW_INTERVAL: Duration = Duration::from_secs(1);
 /// The exception: a key that was not named beforehand may lie below the locks already held. That
 /// wait is short, and of random length so that only one party to a deadlock gives up.
 const OUT_OF_ORDER_WAIT_MS: std::ops::Range<u64> = 1000..2000;
@@ -52,7 +53,12 @@ impl Caller {
         let missing: Vec<Vnode> = wanted.difference(&self.locks.held).copied().collect();
         let (mut missing, mut at_once, mut since) = (&missing[..], VNODES_AT_ONCE, Instant::now());
         let out_of_order_wait = Duration::from_millis(fastrand::u64(OUT_OF_ORDER_WAIT_MS));
+        let mut renewed = Instant::now();
         while let Some(next) = missing.first() {
+            if renewed.elapsed() > RENEW_INTERVAL {
+                self.renew().await?;
+                renewed = Instant::now();
+            }
             let taken = self.try_lock(&missing[..at_once.min(missing.len())]).await?;
             missing = &missing[taken..];
             at_once = (2 * taken).clamp(1, VNODES_AT_ONCE);
@@ -67,6 +73,17 @@ impl Caller {
             sleep((since.elapsed() / 16).min(Duration::from_millis(4))).await;
         }
         Ok(())
+    }
+
+    /// Any request keeps a lock from running out, and fails if it already has.
+    async fn renew(&mut self) -> Result<(), Error> {
+        let (words, held) = (Words::new(&[b"vnode.stamp"]), self.locks.held.clone());
+        let reply = self.on_vnodes(held.iter().map(|vnode| (*vnode, &words)), Merge::First).await;
+        if let Some(Value::Error(text)) = Value::read(&mut &reply[..]) {
+            Err(Error::new(text))
+        } else {
+            Ok(())
+        }
     }
 
     /// Never waits. False if another client has one of them.

@@ -20,6 +20,7 @@ use crate::node::Node;
 
 #[derive(Debug, Default)]
 pub struct Clients {
+    pub on_cluster_port: AtomicUsize,
     open: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
     left: Notify,

@@ -75,8 +75,10 @@ impl Cluster {
     fn assign(&self, node: &Node, vnode: Vnode, assignment: &Assignment, skipped: bool, now_ms: u64) {
         let mut guard = node.store.lock(vnode);
         let (table, state) = guard.parts();
-        if state.copy.is_primary() && assignment.primary() != Some(self.me()) {
-            state.hold.pass_on(node, vnode, assignment.primary());
+        if state.copy.is_primary() && assignment.term != state.copy.term() {
+            // After a failover the new primary may have taken writes that the lock should have kept out.
+            let heir = matches!(assignment.lead, Lead::Handover { from, .. } if from == self.me());
+            state.hold.pass_on(node, vnode, assignment.primary().filter(|_| heir));
             state.interests.fire_all(node);
         }
         let mut contents = VnodeContents { store: &node.store, table, staging: &mut state.staging, now_ms };

@@ -3,8 +3,8 @@
 //! A peer's lock may be taken while a vnode is locked, and never the other way round.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -25,6 +25,10 @@ use crate::routing::Ticket;
 const SUSPECT_AFTER: Duration = Duration::from_millis(500);
 /// Snapshots keep no more than this on a link, so that writes do not queue behind them.
 const MAX_FILL_WINDOW_BYTES: usize = 512 << 10;
+/// While all backlogs together are over their bound, a link with this much takes no more.
+const CROWDED_BYTES: usize = 64 << 10;
+/// A backlog younger than this is draining, and is not dropped to make room for others.
+const LAGGING: Duration = Duration::from_secs(1);
 
 pub struct Peers {
     slots: Box<[Mutex<Peer>]>,
@@ -36,6 +40,7 @@ pub struct Peers {
     /// Starts anywhere, so that a response meant for an earlier incarnation matches nothing.
     next_request: AtomicU64,
     overflows: AtomicU64,
+    crowded: AtomicBool,
     backlog_bytes: usize,
     congested_bytes: usize,
 }
@@ -100,6 +105,7 @@ impl Peers {
             present: SharedNodeSet::default(),
             next_request: AtomicU64::new(fastrand::u64(1..1 << 48)),
             overflows: AtomicU64::new(0),
+            crowded: AtomicBool::new(false),
             backlog_bytes: limits.backlog_bytes,
             congested_bytes: limits.congested_bytes,
         }
@@ -128,7 +134,8 @@ impl Peers {
 
     #[inline]
     fn publish(&self, id: NodeId, peer: &Peer) {
-        let has_room = !peer.link.has_overflowed() && peer.link.backlog_bytes() < self.congested_bytes;
+        let limit = if self.crowded.load(Relaxed) { CROWDED_BYTES } else { self.congested_bytes };
+        let has_room = !peer.link.has_overflowed() && peer.link.backlog_bytes() < limit;
         self.open.set(id, peer.connected && has_room);
         self.present.set(id, peer.connected && !peer.down);
         self.reachable.set(id, peer.connected && !peer.suspect && !peer.down);
@@ -321,9 +328,13 @@ impl Peers {
             }
             self.publish(id, &peer);
             total_bytes += peer.link.backlog_bytes();
-            longest = longest.max((peer.link.backlog_bytes(), id));
+            if peer.link.lag(now) > LAGGING {
+                longest = longest.max((peer.link.backlog_bytes(), id));
+            }
         }
-        if total_bytes > self.backlog_bytes + self.backlog_bytes / 2 {
+        let crowded = total_bytes > self.backlog_bytes + self.backlog_bytes / 2;
+        self.crowded.store(crowded, Relaxed);
+        if crowded && longest.0 > 0 {
             self.overflow(longest.1, &mut self.lock(longest.1));
         }
         self.overflows.swap(0, Relaxed)

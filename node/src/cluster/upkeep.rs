@@ -65,6 +65,10 @@ impl Upkeep {
     fn tick(&mut self) {
         let (node, cluster, now_ms) = (self.node, self.cluster, clock::unix_ms());
         node.stats.add(Counter::BacklogOverflows, cluster.peers.tick());
+        let uptime = clock::uptime();
+        for peer in (cluster.fresh_peers.get() | cluster.peers.present()).iter() {
+            cluster.fresh_peers.set(peer, cluster.is_fresh(peer, uptime));
+        }
         for vnode in cluster.retiring.iter() {
             cluster.with_copy(node, vnode, now_ms, |copy, _, host| copy.tick(host));
         }

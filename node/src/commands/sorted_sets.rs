@@ -1,5 +1,6 @@
 //! Sorted sets, one at a time: the commands that name members, and popping.
 
+mod geo;
 mod ranges;
 
 pub use ranges::COMMANDS as RANGE_COMMANDS;
@@ -25,6 +26,7 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("zpopmin", -2, Flags::WRITE, |slot, args, reply| pop(false, slot, args, reply)),
     Command::on_key("zpopmax", -2, Flags::WRITE, |slot, args, reply| pop(true, slot, args, reply)),
     Command::on_key("zcard", 2, Flags::READ, |slot, _, reply| members::len(SortedSet, slot, reply)),
+    Command::on_key("geoadd", -5, Flags::GROWING_WRITE, geo::geoadd),
     Command::on_key("zscore", 3, Flags::READ, zscore),
     Command::on_key("zmscore", -3, Flags::READ, |slot, args, reply| {
         slot.read_collection(SortedSet)?.reply_values(args.from(2), reply)

@@ -23,7 +23,7 @@ pub const TOPICS: &[(&str, &str, &[&str])] = &[
     ("hash", "Hashes", &["h*"]),
     ("list", "Lists", &["l*", "b[lr]*", "rp*"]),
     ("set", "Sets", &["s*"]),
-    ("sorted-set", "Sorted sets", &["z*", "bz*"]),
+    ("sorted-set", "Sorted sets", &["z*", "bz*", "geoadd"]),
     ("hyperloglog", "HyperLogLog", &["pf*"]),
 ];
 

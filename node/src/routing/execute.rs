@@ -98,8 +98,9 @@ impl Executor {
         let mut confirm = false;
         if let Some(cluster) = &node.cluster {
             if state.copy.is_primary() {
-                confirm =
-                    write || request.consistency == Consistency::Strong || !cluster.is_in_touch(self.uptime);
+                confirm = write
+                    || request.consistency == Consistency::Strong
+                    || !cluster.is_in_touch(&state.copy, self.uptime);
                 confirm &= !Fault::NoFencing.is_active();
                 match confirm.then(|| state.copy.admit(cluster.peers.congested())) {
                     None | Some(Admission::Admitted) => {}

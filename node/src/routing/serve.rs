@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use shoal_map::{NodeId, Vnode};
 use shoal_replication::Outcome;
@@ -31,7 +32,8 @@ pub fn serve(
     let mut tracker = Tracker::default();
     // The sender retries these, and what follows them on the same vnode must not overtake them.
     let mut declined: HashSet<Vnode> = HashSet::new();
-    let congested = cluster.peers.congested().contains(from);
+    let congested = cluster.peers.congested().contains(from)
+        || cluster.deferred_bytes.load(Relaxed) > executor.node.limits.congested_bytes;
 
     let mut input = Reader(body);
     while !input.is_empty() {
@@ -60,6 +62,7 @@ pub fn serve(
         return Ok(());
     }
     let limit = executor.node.hold_limit();
+    cluster.deferred_bytes.fetch_add(replies.len(), Relaxed);
     tokio::spawn(async move {
         for (index, event) in tracker.collect(limit).await {
             if let (Event::Quorum(Outcome::Committed), Attempt::Ran { ticket, .. }) =
@@ -69,6 +72,7 @@ pub fn serve(
             }
         }
         respond(cluster, from, id, &results, &replies);
+        cluster.deferred_bytes.fetch_sub(replies.len(), Relaxed);
     });
     Ok(())
 }

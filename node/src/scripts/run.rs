@@ -40,9 +40,12 @@ pub struct Invocation<'a> {
     pub read_only: bool,
 }
 
-/// By client id: when its script started, and how to stop it until it writes.
+/// When a script started, and how to stop it until it writes.
+type Started = (Instant, Option<oneshot::Sender<()>>);
+
+/// By client id.
 #[derive(Default)]
-pub struct Running(Mutex<BTreeMap<u64, (Instant, Option<oneshot::Sender<()>>)>>);
+pub struct Running(Mutex<BTreeMap<u64, Started>>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kill {
