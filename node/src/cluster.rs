@@ -15,7 +15,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use crate::routing::Ticket;
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 pub use sets::{SharedNodeSet, VnodeSet};
@@ -31,6 +30,7 @@ use self::peers::Peers;
 use crate::flags::Membership;
 use crate::limits::Limits;
 use crate::node::{Node, all_vnodes, random_bytes};
+use crate::routing::Ticket;
 
 /// The id of a process that the map does not list. It holds no copy.
 const OUTSIDER: NodeId = NodeId(NodeId::LIMIT as u8 - 1);

@@ -12,7 +12,9 @@ const VALUE_BYTES: usize = 16_000;
 #[test]
 fn writing_three_times_the_memory_during_a_move_evicts_and_kills_nothing() -> Result<()> {
     let crawl = json!({"bytesPerSecond": "4Ki", "batchTimeout": "1h"});
-    let mut dev = Dev::start(json!({"memory": LIMIT, "rebalance": crawl}))?;
+    // Cold text shrinks under zstd, which would blur the bound on what is kept.
+    let mut dev =
+        Dev::start(json!({"memory": LIMIT, "rebalance": crawl, "compression": {"enabled": false}}))?;
     let (first, mut client) = (dev.status()?.pids, dev.node(0).client()?);
     let [before, crawling, racing] = [("before", LIMIT / 4), ("crawling", 2 * LIMIT), ("racing", LIMIT)]
         .map(|(prefix, bytes)| Dataset { prefix, keys: bytes / VALUE_BYTES, value_bytes: VALUE_BYTES });

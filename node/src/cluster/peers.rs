@@ -23,6 +23,7 @@ use crate::routing::Ticket;
 
 /// A peer that has been silent this long gets no more requests, and reads go to its replicas.
 const SUSPECT_AFTER: Duration = Duration::from_millis(500);
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
 /// Snapshots keep no more than this on a link, so that writes do not queue behind them.
 const MAX_FILL_WINDOW_BYTES: usize = 512 << 10;
 /// While all backlogs together are over their bound, a link with this much takes no more.
@@ -50,6 +51,8 @@ struct Peer {
     /// Kept when the peer leaves the map: if it is put back, its end of the link is as it was.
     incarnation: Option<Incarnation>,
     link: Link,
+    /// When this incarnation was first seen in a map.
+    introduced_at: Duration,
     task: Option<(AbortHandle, mpsc::Sender<Accepted>)>,
     /// Counts connections and disconnections, so that an old connection can touch nothing.
     generation: u64,
@@ -127,6 +130,16 @@ impl Peers {
         self.present.get()
     }
 
+    /// Whether a new peer's link is probably about to come up for the first time.
+    pub fn awaits_newcomer(&self) -> bool {
+        (self.members.get() - self.present()).iter().any(|id| {
+            let peer = self.lock(id);
+            !peer.down
+                && peer.link.last_heard().is_none()
+                && clock::uptime() < peer.introduced_at + FIRST_CONTACT
+        })
+    }
+
     #[inline]
     fn lock(&self, id: NodeId) -> MutexGuard<'_, Peer> {
         self.slots[id.index()].lock()
@@ -158,7 +171,7 @@ impl Peers {
                 match member {
                     None => peer.link.overflow(),
                     Some(member) => {
-                        peer.link = Link::default();
+                        (peer.link, peer.introduced_at) = (Link::default(), clock::uptime());
                         if peer.incarnation.replace(member.incarnation).is_some() {
                             replaced.insert(id);
                         }

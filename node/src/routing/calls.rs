@@ -48,6 +48,10 @@ pub const PROMPT: Duration = Duration::from_secs(2);
 pub async fn ask_nodes_within(node: &'static Node, words: &[&[u8]], limit: Duration) -> Vec<Value> {
     let (body, mut tracker) = (encode(words), Tracker::default());
     if let Some(cluster) = &node.cluster {
+        // A new node may have subscribers a moment before it has its links.
+        while cluster.peers.awaits_newcomer() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
         for peer in cluster.peers.reachable().iter() {
             cluster.peers.forward(peer, true, tracker.ticket(0), |id, out| {
                 Forwarded::Call { id, body: &body }.encode(out)
