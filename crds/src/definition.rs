@@ -5,7 +5,7 @@ use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 use crate::rules::{LIMITS, RULES};
-use crate::{CacheCluster, yaml};
+use crate::{CacheCluster, autoscaling, yaml};
 
 /// What to install. `CacheCluster::crd()` lacks the rules.
 pub fn crd() -> CustomResourceDefinition {
@@ -32,7 +32,7 @@ pub(crate) fn schema() -> Value {
     // Until the operator writes a status, tools that compare generations see work in progress.
     status["default"] = json!({"observedGeneration": -1});
 
-    for limit in LIMITS {
+    for limit in LIMITS.iter().chain(autoscaling::rules::LIMITS) {
         let field = descend(&mut root, limit.field());
         let description = field["description"].as_str().unwrap_or_default();
         field["description"] = format!("{description} Must be {}.", limit.expected()).into();
@@ -40,7 +40,7 @@ pub(crate) fn schema() -> Value {
             field[keyword] = value.clone();
         }
     }
-    for rule in RULES {
+    for rule in RULES.iter().chain(autoscaling::rules::RULES) {
         let mut validation = json!({"rule": rule.cel, "message": rule.message});
         if !rule.scope.is_empty() {
             validation["fieldPath"] = rule.field[rule.scope.len()..].into();
@@ -92,6 +92,7 @@ fn columns() -> Value {
         {"name": "Copies", "type": "integer", "jsonPath": ".spec.replication.factor"},
         {"name": "Memory", "type": "string", "jsonPath": ".spec.memory"},
         {"name": "Vnodes-Left", "type": "integer", "jsonPath": ".status.move.vnodesLeft"},
+        {"name": "Autoscaled", "type": "integer", "jsonPath": ".status.autoscaling.nodes", "priority": 1},
         {"name": "Consistency", "type": "string", "jsonPath": ".spec.replication.consistency", "priority": 1},
         {"name": "Eviction", "type": "string", "jsonPath": ".spec.eviction.policy", "priority": 1},
         {"name": "Epoch", "type": "integer", "jsonPath": ".status.epoch", "priority": 1},

@@ -1,5 +1,6 @@
 //! The CacheCluster resource: types, defaults and validation.
 
+mod autoscaling;
 mod definition;
 mod encoding;
 mod limits;
@@ -12,6 +13,9 @@ mod spec;
 mod status;
 pub mod yaml;
 
+pub use autoscaling::{
+    Autoscaling, AutoscalingSpec, AutoscalingStatus, Login, Prometheus, Queries, SignalsStatus,
+};
 pub use definition::{crd, crd_yaml};
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest, read_secrets};

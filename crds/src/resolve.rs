@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use shoal_map::{Compression, CostWeights, Eviction, Settings};
 
+use crate::autoscaling::{self, Autoscaling, AutoscalingSpec};
 use crate::{CacheCluster, CacheClusterSpec, EvictionSpec, Invalid, rules};
 
 /// A spec that keeps every rule, with its defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Resolved {
     pub nodes: u8,
+    pub autoscaling: Option<Autoscaling>,
     /// The limit of a node's container.
     pub memory_bytes: u64,
     pub cpu_millicores: u64,
@@ -38,6 +40,7 @@ impl CacheCluster {
         // The limits keep every number within the type that it is cast to.
         let resolved = Resolved {
             nodes: rules::NODES.read(spec.nodes)? as u8,
+            autoscaling: spec.autoscaling.as_ref().map(AutoscalingSpec::resolve).transpose()?,
             memory_bytes: rules::MEMORY.read(&spec.memory)?,
             cpu_millicores: rules::CPU.read(&spec.cpu)?,
             paused: spec.paused,
@@ -49,7 +52,7 @@ impl CacheCluster {
             batch_timeout: rules::BATCH_TIMEOUT.read(&spec.rebalance.batch_timeout)?,
             settings: settings(spec)?,
         };
-        match rules::RULES.iter().find(|rule| !(rule.holds)(self)) {
+        match rules::RULES.iter().chain(autoscaling::rules::RULES).find(|rule| !(rule.holds)(self)) {
             Some(broken) => Err(Invalid::new(broken.field, broken.message)),
             None => Ok(resolved),
         }

@@ -11,7 +11,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use shoal_map::{Consistency, CostWeights, EvictionPolicy};
 
-use crate::CacheClusterStatus;
+use crate::{AutoscalingSpec, CacheClusterStatus};
 
 /// The cache that you want. Every field is optional.
 #[derive(Clone, Debug, PartialEq, CustomResource, Deserialize, Serialize, JsonSchema)]
@@ -33,8 +33,13 @@ use crate::CacheClusterStatus;
 #[serde(default, rename_all = "camelCase")]
 pub struct CacheClusterSpec {
     /// How many nodes share the keys. `kubectl scale` sets this. Data moves while the cache
-    /// serves, and a node goes only when it holds no copy.
+    /// serves, and a node goes only when it holds no copy. Under `autoscaling` this is the first
+    /// size, and a later change counts only if it is above the present size.
     pub nodes: i64,
+    /// Sets the number of nodes from what Prometheus says of the load. When this is removed, the
+    /// cluster does not shrink until `nodes` is next changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub autoscaling: Option<AutoscalingSpec>,
     /// The memory limit of each node's container, from which the room for entries is derived.
     /// A change replaces the nodes one at a time.
     pub memory: Amount,
@@ -61,6 +66,7 @@ impl Default for CacheClusterSpec {
     fn default() -> Self {
         Self {
             nodes: 3,
+            autoscaling: None,
             memory: "1Gi".into(),
             cpu: "500m".into(),
             paused: false,

@@ -4,6 +4,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::AutoscalingStatus;
+
 /// The cache as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -13,6 +15,7 @@ pub struct CacheClusterStatus {
     pub observed_generation: i64,
     /// `Ready`: the cluster serves and matches its spec. `Reconciling`: a change is under way.
     /// `Stalled`: it cannot go on without help. `Degraded`: some keys have fewer copies than asked.
+    /// `Autoscaling`: the autoscaler is deciding; when false, the reason says why it holds.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The nodes that exist, those that are joining or leaving included.
@@ -29,6 +32,9 @@ pub struct CacheClusterStatus {
     /// The last failure that took more copies than the write quorum covers. Absent if none has.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_data_loss: Option<DataLoss>,
+    /// The autoscaler's decision and what it rests on. Absent when `spec.nodes` alone gives the size.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub autoscaling: Option<AutoscalingStatus>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

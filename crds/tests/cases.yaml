@@ -18,6 +18,18 @@
 - spec: {eviction: {policy: cost-aware, onlyWithTtl: true, weights: {frequency: 1, size: 0, cost: 0.75}}}
 - spec: {eviction: {policy: none}, compression: {enabled: false, minSize: 0}}
 - spec: {rebalance: {batchKeys: 1, batchTimeout: 2h, bytesPerSecond: 50k}}
+- spec: {autoscaling: {prometheus: &prometheus {url: "http://prometheus.monitoring:9090"}}}
+- spec:
+    autoscaling:
+      mode: recommend
+      minNodes: 1
+      maxNodes: 1
+      prometheus: {url: "https://[::1]:9090/a/b/", window: 1m30s, tokenFrom: &secret {name: a.b, key: ca.crt}, caFrom: *secret}
+      targets: {hitRate: 1, p99Latency: 500us, cpu: 0.99}
+      weights: {hitRate: 1, memory: 0}
+      scaleUp: {threshold: 1, cooldown: 0, maxStep: 1}
+      scaleDown: {threshold: 0, maxStep: 0, headroom: 0}
+- spec: {autoscaling: {prometheus: {<<: *prometheus, username: é, passwordFrom: *secret, queries: {cpu: "sum(\n  x)\n"}}}}
 - name: a234567890123456789012345678901234567890123456789012
 
 - {name: a2345678901234567890123456789012345678901234567890123, field: name, says: 52 characters}
@@ -61,3 +73,24 @@
 - {spec: {rebalance: {batchTimeout: soon}}, field: spec.rebalance.batchTimeout, says: a duration}
 - {spec: {rebalance: {bytesPerSecond: 0}}, field: spec.rebalance.bytesPerSecond, says: from 1Ki}
 - {spec: {compression: {minSize: Ki}}, field: spec.compression.minSize, says: a quantity}
+- {spec: {autoscaling: {}}, field: spec.autoscaling.prometheus.url, says: needs the url}
+- {spec: {autoscaling: {prometheus: {url: "prometheus:9090"}}}, field: spec.autoscaling.prometheus.url, says: an address such as}
+- {spec: {autoscaling: {prometheus: {url: "http://me:pass@prometheus"}}}, field: spec.autoscaling.prometheus.url, says: no credentials}
+- {spec: {autoscaling: {prometheus: {url: "http://prometheus/?a=b"}}}, field: spec.autoscaling.prometheus.url, says: no query}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, interval: 30}}}, field: spec.autoscaling.prometheus.interval, says: with a unit}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, username: me}}}, field: spec.autoscaling.prometheus.passwordFrom, says: both username and}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, username: "a:b", passwordFrom: *secret}}}, field: spec.autoscaling.prometheus.username, says: colon}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, username: me, passwordFrom: *secret, tokenFrom: *secret}}}, field: spec.autoscaling.prometheus.tokenFrom, says: not both}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, caFrom: *secret}}}, field: spec.autoscaling.prometheus.caFrom, says: https}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, tokenFrom: {name: a}}}}, field: spec.autoscaling.prometheus.tokenFrom.key, says: equired}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, tokenFrom: {name: other/a, key: b}}}}, field: spec.autoscaling.prometheus.tokenFrom.name, says: a-z0-9}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, tokenFrom: {name: a, key: b, namespace: c}}}}, field: spec.autoscaling.prometheus.tokenFrom.namespace, says: unknown field}
+- {spec: {autoscaling: {prometheus: {<<: *prometheus, queries: {cpu: " "}}}}, field: spec.autoscaling.prometheus.queries.cpu, says: PromQL}
+- {spec: {autoscaling: {prometheus: *prometheus, mode: manual}}, field: spec.autoscaling.mode, says: recommend}
+- {spec: {autoscaling: {prometheus: *prometheus, maxNodes: 2}}, field: spec.autoscaling.minNodes, says: lower minNodes}
+- {spec: {autoscaling: {prometheus: *prometheus, maxNodes: 101}}, field: spec.autoscaling.maxNodes, says: "100"}
+- {spec: {autoscaling: {prometheus: *prometheus, targets: {hitRate: 85}}}, field: spec.autoscaling.targets.hitRate, says: "1"}
+- {spec: {autoscaling: {prometheus: *prometheus, targets: {cpu: 1}}}, field: spec.autoscaling.targets.cpu, says: "0.99"}
+- {spec: {autoscaling: {prometheus: *prometheus, targets: {p99Latency: 5}}}, field: spec.autoscaling.targets.p99Latency, says: with a unit}
+- {spec: {autoscaling: {prometheus: *prometheus, scaleUp: {threshold: 0.3}}}, field: spec.autoscaling.scaleDown.threshold, says: below that of scaleUp}
+- {spec: {autoscaling: {prometheus: *prometheus, scaleDown: {maxStep: 0.6}}}, field: spec.autoscaling.scaleDown.maxStep, says: "0.5"}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use shoal_crds::{Resolved, crd, read_manifest, yaml};
+use shoal_crds::{Resolved, SecretKey, crd, read_manifest, read_secrets, yaml};
 use shoal_map::Settings;
 
 const HEAD: &str = "apiVersion: shoalcache.io/v1alpha1\nkind: CacheCluster\nmetadata:\n  name: demo\n";
@@ -43,6 +43,7 @@ fn the_shared_cases_are_accepted_or_refused_with_the_fix() {
 fn a_cluster_without_a_spec_has_the_defaults() {
     let expected = Resolved {
         nodes: 3,
+        autoscaling: None,
         memory_bytes: 1 << 30,
         cpu_millicores: 500,
         paused: false,
@@ -61,6 +62,41 @@ fn a_cluster_without_a_spec_has_the_defaults() {
 #[test]
 fn a_single_copy_is_its_own_quorum() {
     assert_eq!(resolved(format!("{HEAD}spec: {{replication: {{factor: 1}}}}")).write_quorum, 1);
+}
+
+#[test]
+fn autoscaling_has_the_defaults_that_were_simulated() {
+    let spec = format!("{HEAD}spec: {{autoscaling: {{prometheus: {{url: 'http://prometheus'}}}}}}");
+    assert_eq!(resolved(spec).autoscaling.unwrap().policy, shoal_autoscaler::Policy::default());
+}
+
+#[test]
+fn secrets_come_only_from_the_clusters_namespace_and_are_never_quoted() {
+    let secrets = read_secrets(
+        format!(
+            "{HEAD}  namespace: shop
+---
+{{kind: Secret, metadata: {{name: a}}, stringData: {{text: hush, number: 1234}}, data: {{coded: aHVzaA==, bad: hush!}}}}
+---
+{{kind: Secret, metadata: {{name: b, namespace: shop}}, stringData: {{text: hush}}}}
+---
+{{kind: Secret, metadata: {{name: c, namespace: bank}}, stringData: {{text: hush}}}}"
+        )
+        .as_bytes(),
+    );
+    let get = |name: &str, key: &str| secrets.get(&SecretKey { name: name.into(), key: key.into() });
+    for (name, key) in [("a", "text"), ("a", "coded"), ("b", "text")] {
+        assert_eq!(get(name, key), Ok(b"hush".to_vec()));
+    }
+    for (name, key, says) in [
+        ("c", "text", "no Secret c"),
+        ("b", "x", "no key x"),
+        ("a", "bad", "base64"),
+        ("a", "number", "quotes"),
+    ] {
+        let refusal = get(name, key).unwrap_err();
+        assert!(refusal.contains(says) && !format!("{refusal}{secrets:?}").contains("hush"), "{refusal}");
+    }
 }
 
 #[test]
