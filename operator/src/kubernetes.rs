@@ -2,6 +2,7 @@
 //! gives each cluster a task of its own, so that one which is broken or hung holds up no other.
 
 mod apply;
+mod autoscaling;
 mod caches;
 mod children;
 mod cluster;

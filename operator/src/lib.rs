@@ -1,5 +1,6 @@
 //! Runs CacheClusters on Kubernetes or as local processes.
 
+pub mod autoscaling;
 pub mod kubernetes;
 pub mod local;
 pub mod pki;

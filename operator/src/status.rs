@@ -45,6 +45,7 @@ pub fn describe(status: &Status, nodes: usize) -> CacheClusterStatus {
             vnodes: (loss.emptied + loss.behind) as i32,
             message: loss.to_string(),
         }),
+        autoscaling: None,
     }
 }
 
@@ -66,7 +67,7 @@ pub fn keep_transition_times(status: &mut CacheClusterStatus, previous: &CacheCl
     }
 }
 
-fn condition(kind: &str, holds: bool, reason: &str, message: &str, generation: i64) -> Condition {
+pub(crate) fn condition(kind: &str, holds: bool, reason: &str, message: &str, generation: i64) -> Condition {
     Condition {
         type_: kind.to_owned(),
         status: if holds { "True" } else { "False" }.to_owned(),

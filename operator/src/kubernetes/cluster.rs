@@ -1,5 +1,5 @@
-//! One CacheCluster's task. Three loops share it and never wait for each other: this one feeds the
-//! supervisor, one applies the children, and one writes the status.
+//! One CacheCluster's task. Four loops share it and never wait for each other: this one feeds the
+//! supervisor, one applies the children, one writes the status, and one runs the autoscaler.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use super::lease::Lease;
 use super::objects::{Evictions, Owner, ZONE_LABEL};
 use super::revision::Revision;
 use super::{call, cause, pods, reporter};
+use crate::autoscaling::{self, nodes_in_force};
 use crate::spec::planner_spec;
 use crate::status::Obstacle;
 use crate::supervisor::{Desired, Inputs, Processes, Status, Supervisor};
@@ -85,13 +86,15 @@ pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<(
     tokio::join!(
         feed.run(changes.clone()),
         children::reconcile(&cluster, changes.clone()),
+        autoscaling::run(&*cluster, changes.clone(), cluster.supervised.subscribe()),
         reporter::report(&cluster, changes),
     );
 }
 
 struct Feed {
     cluster: Arc<Cluster>,
-    /// The latest valid spec and its generation. Failover goes on by it while a later one is invalid.
+    /// The latest valid spec, with the number of nodes in force, and its generation. Failover goes on
+    /// by it while a later one is invalid.
     spec: Option<(Resolved, i64)>,
     /// By host.
     zones: HashMap<String, String>,
@@ -122,7 +125,9 @@ impl Feed {
 
     fn read_spec(&mut self) -> Result<(), Obstacle> {
         if let Some(object) = self.cluster.context.caches.cluster(&self.cluster.owner) {
-            let resolved = resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let mut resolved = resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let status = object.0.as_ref().ok().and_then(|object| object.status.as_ref()?.autoscaling.as_ref());
+            resolved.nodes = nodes_in_force(&resolved, status);
             self.spec = Some((resolved, object.meta().generation.unwrap_or_default()));
         }
         Ok(())

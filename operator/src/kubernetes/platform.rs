@@ -111,7 +111,7 @@ impl Cluster {
     }
 
     /// kube's recorder would fold Events with one reason together, and keep only the first note.
-    async fn create_event(&self, reason: &str, is_warning: bool, message: &str) -> anyhow::Result<()> {
+    pub async fn create_event(&self, reason: &str, is_warning: bool, message: &str) -> anyhow::Result<()> {
         tracing::info!(reason, note = message, "event");
         let now = Timestamp::now();
         let mut regarding = self.owner.reference();

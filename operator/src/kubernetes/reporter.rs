@@ -12,6 +12,7 @@ use super::caches::Guarded;
 use super::children::Applied;
 use super::cluster::Cluster;
 use super::{OPERATOR, call, cause};
+use crate::autoscaling::Report;
 use crate::status::{Obstacle, describe, keep_transition_times, stall};
 use crate::supervisor::Status;
 
@@ -57,7 +58,10 @@ struct Sources {
 fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> Option<CacheClusterStatus> {
     let (caches, owner) = (&cluster.context.caches, &cluster.owner);
     let object = caches.cluster(owner)?;
-    let previous = object.0.as_ref().ok().and_then(|object| object.status.as_ref()).unwrap_or(written);
+    let mut stored = object.0.as_ref().ok().and_then(|object| object.status.clone());
+    // The autoscaler writes its own part.
+    let autoscaled = stored.as_mut().and_then(Report::take_from);
+    let previous = stored.as_ref().unwrap_or(written);
     let mut status = compose(sources, object.meta().generation?, caches.pods(owner).len(), previous)?;
     status.selector = owner.selector();
     keep_transition_times(&mut status, previous);

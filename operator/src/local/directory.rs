@@ -11,6 +11,7 @@ use anyhow::{Context, bail, ensure};
 use shoal_api::tls::{CA_FILE, Credentials};
 use tempfile::TempDir;
 
+use crate::autoscaling::Report;
 use crate::pki::{Authority, Role};
 use crate::supervisor::{Record, StoreError, Version};
 
@@ -19,6 +20,7 @@ const IDENTITY: &str = "cluster";
 const CA_KEY: &str = "ca.key";
 const MAP: &str = "map";
 const STATUS: &str = "status.json";
+const AUTOSCALING: &str = "autoscaling.json";
 const NODE_TLS: &str = "tls";
 const LOGS: &str = "logs";
 
@@ -42,7 +44,7 @@ impl Directory {
         fs::create_dir_all(&path).with_context(unusable)?;
         // Names such as ca.crt are common, and someone else's files must not be overwritten.
         let is_ours = path.join(IDENTITY).is_file() && path.join(LOCK).exists();
-        let names = [IDENTITY, CA_FILE, CA_KEY, MAP, STATUS, NODE_TLS];
+        let names = [IDENTITY, CA_FILE, CA_KEY, MAP, STATUS, AUTOSCALING, NODE_TLS];
         if let Some(name) = names.iter().find(|name| !is_ours && path.join(name).exists()) {
             bail!("{}: it holds a {name} that dev did not make; choose another --data-dir", unusable());
         }
@@ -122,6 +124,21 @@ impl Directory {
         let bytes = [record.memo.as_bytes(), b"\n", &record.map].concat();
         self.write(MAP, &bytes)?;
         Ok(version_of(&bytes))
+    }
+
+    pub fn load_report(&self) -> anyhow::Result<Option<Report>> {
+        let report = self.read(AUTOSCALING)?.map(|bytes| serde_json::from_slice(&bytes)).transpose();
+        report.with_context(|| format!("delete {AUTOSCALING} from {self} to start again from spec.nodes"))
+    }
+
+    pub fn store_report(&self, report: Option<&Report>) -> anyhow::Result<()> {
+        match report {
+            Some(report) => self.write(AUTOSCALING, format!("{:#}\n", serde_json::json!(report))),
+            None => match fs::remove_file(self.path.join(AUTOSCALING)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+                outcome => outcome.with_context(|| format!("cannot remove {AUTOSCALING} from {self}")),
+            },
+        }
     }
 
     pub fn write_status(&self, status: &serde_json::Value) -> anyhow::Result<()> {
