@@ -126,7 +126,10 @@ impl<'a> World<'a> {
                 return Err((Violation::NoConvergence, format!("{:?}; {odd:?}", self.operators[0].summary)));
             }
             self.run_until(self.now + HEARTBEAT)?;
-            calm = if self.is_ready(0) && self.now > self.slow_until { calm + 1 } else { 0 };
+            // A cluster is ready while a replica still catches up.
+            let mut copies = self.pods.iter().flat_map(|pod| &pod.node).flat_map(|node| &node.copies);
+            let level = !copies.any(|(copy, _)| copy.needs_attention());
+            calm = if self.is_ready(0) && level && self.now > self.slow_until { calm + 1 } else { 0 };
         }
         Ok(())
     }

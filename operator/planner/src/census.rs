@@ -61,7 +61,9 @@ impl Census {
         self.short += usize::from(copies < conditions.copies_reached);
         self.blocked += usize::from(goal.blocked);
         let draining = vnode.voters() & conditions.draining;
-        if !((goal.copies | vnode.holders()) & conditions.able()).is_empty() {
+        // A node that is not heard yet, as by an operator that has just started, is waited for.
+        let stand_ins = if goal.endangered { conditions.stand_ins } else { NodeSet::EMPTY };
+        if !((goal.copies | vnode.holders() | stand_ins) & conditions.fit).is_empty() {
             self.needed = self.needed | draining;
         }
         let Some(primary) = vnode.primary().filter(|&primary| !down.contains(primary)) else {

@@ -22,8 +22,12 @@ pub(crate) struct Conditions {
     pub draining: NodeSet,
     /// Members that are neither down nor draining.
     pub fit: NodeSet,
-    /// Who may take the copies of a draining node, where a vnode cannot do with one fewer.
-    pub stand_ins: Option<NodeSet>,
+    /// Who may take the copies of a draining node, where a vnode cannot do without them.
+    pub stand_ins: NodeSet,
+    /// With fewer copies than this, a vnode loses its data or refuses writes.
+    pub vital_copies: usize,
+    /// The layout has no more copies than that.
+    pub tight: bool,
     /// No new copies are made for the target's sake.
     pub frozen: bool,
     pub strong: bool,
@@ -43,13 +47,21 @@ impl Conditions {
         let (memo, layout) = (&draft.memo, &draft.memo.layout);
         let draining = (stopping | memo.rolling()) - health.down;
         let fit = draft.member_ids() - health.down - draining;
-        let helpers = if memo.rolling.is_some() { memo.spare() } else { layout.placed_on() };
+        let tight = rollout::needs_stand_in(draft);
+        let stand_ins = match layout.placed_on() & fit {
+            _ if tight && memo.rolling.is_some() => memo.spare() & fit,
+            // The nodes that a scale-in was about to remove are all that is left.
+            NodeSet::EMPTY => fit,
+            placed => placed,
+        };
         Self {
             health,
             overdue: layout::overdue(spec, draft),
             draining,
             fit,
-            stand_ins: rollout::needs_stand_in(draft).then_some(helpers & fit & health.heard),
+            stand_ins,
+            vital_copies: rollout::vital_copies(draft),
+            tight,
             frozen: spec.paused || target.hold != Hold::Free,
             strong: draft.is_strong(),
             copies_reached: memo.copies_reached,
@@ -73,6 +85,8 @@ pub(crate) struct Goal {
     pub primary: NodeId,
     /// The target is elsewhere, and the move to it is paused or held.
     pub blocked: bool,
+    /// The vnode cannot do without its draining copies, so others stand in for them where they can.
+    pub endangered: bool,
 }
 
 pub(crate) struct Course<'a> {
@@ -127,13 +141,23 @@ impl<'a> Course<'a> {
         let (copies, primary) = (self.placement.copies[index], self.placement.primaries[index]);
         let holders = vnode.holders();
         let mut goal = if self.conditions.frozen && !holders.is_empty() && !(copies - holders).is_empty() {
-            Goal { copies: holders, primary: vnode.primary().unwrap_or(primary), blocked: true }
+            Goal {
+                copies: holders,
+                primary: vnode.primary().unwrap_or(primary),
+                blocked: true,
+                endangered: false,
+            }
         } else {
-            Goal { copies, primary, blocked: false }
+            Goal { copies, primary, blocked: false, endangered: false }
         };
-        let Some(stand_ins) = self.conditions.stand_ins else { return goal };
-        for node in (goal.copies & self.conditions.draining).iter() {
-            let free = stand_ins - goal.copies;
+        let Conditions { draining, stand_ins, vital_copies, tight, health, .. } = self.conditions;
+        let stopping = goal.copies & draining;
+        goal.endangered = tight || !stopping.is_empty() && (goal.copies - stopping).len() < vital_copies;
+        if !goal.endangered {
+            return goal;
+        }
+        for node in stopping.iter() {
+            let free = (stand_ins & health.heard) - goal.copies;
             if goal.copies.len() > self.conditions.copies {
                 goal.copies.remove(node);
             } else if let Some(stand_in) = spread(index, free & holders).or_else(|| spread(index, free)) {

@@ -9,10 +9,14 @@ use crate::state::first;
 use crate::view::View;
 use crate::{Link, Reason, Spec, members, words};
 
-/// Whether a vnode would lose its data, or refuse writes, with one copy fewer.
+/// With fewer copies than this, a vnode loses its data or refuses writes.
+pub(crate) fn vital_copies(draft: &Draft) -> usize {
+    if draft.is_strong() { draft.memo.layout.quorum().into() } else { 1 }
+}
+
+/// Whether no vnode can do with one copy fewer.
 pub(crate) fn needs_stand_in(draft: &Draft) -> bool {
-    let layout = &draft.memo.layout;
-    layout.copies() == 1 || draft.is_strong() && layout.copies() == usize::from(layout.quorum())
+    draft.memo.layout.copies() == vital_copies(draft)
 }
 
 pub(crate) fn outdated(view: &View) -> NodeSet {

@@ -88,7 +88,7 @@ impl Step<'_> {
         for node in (vnode.replicas - (goal.copies - conditions.draining)).iter() {
             let others = counted(vnode) & (conditions.fit - NodeSet::of(node));
             let coming = goal.copies & (conditions.able() - counted(vnode));
-            let awaits_stand_in = conditions.stand_ins.is_some() && !goal.copies.contains(node)
+            let awaits_stand_in = goal.endangered && !goal.copies.contains(node)
                 || others.len() < self.course.least_quorum(vnode.quorum).into() && !coming.is_empty();
             let stops = conditions.draining.contains(node) && led_well && !awaits_stand_in;
             if stops || others.len() >= self.course.wanted_copies(vnode, goal) {

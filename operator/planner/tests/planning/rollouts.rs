@@ -99,9 +99,15 @@ fn an_operator_that_hears_nobody_stops_no_node() {
 
 #[test]
 fn stopping_nodes_hand_over_and_are_released_at_once() {
-    for (nodes, factor, stopping, lost) in
-        [(3, 3, 1, false), (3, 3, 2, false), (3, 1, 1, false), (3, 3, 3, true), (1, 1, 1, true)]
-    {
+    for (nodes, factor, stopping, lost) in [
+        (3, 3, 1, false),
+        (3, 3, 2, false),
+        (3, 1, 1, false),
+        (6, 3, 3, false),
+        (3, 2, 2, false),
+        (3, 3, 3, true),
+        (1, 1, 1, true),
+    ] {
         let mut cluster = Cluster::ready(spec(nodes, factor, factor.min(2), Eventual));
         cluster.nodes[..stopping].iter_mut().for_each(|node| node.run = Run::Stopping);
         cluster.step();
