@@ -60,7 +60,11 @@ fn state(spec: &Resolved, status: Option<&AutoscalingStatus>) -> State {
 }
 
 /// Runs until it is dropped. `changes` tells of a new [`View`].
-pub async fn run(host: &impl Host, mut changes: watch::Receiver<()>, supervised: watch::Receiver<Option<Status>>) {
+pub async fn run(
+    host: &impl Host,
+    mut changes: watch::Receiver<()>,
+    supervised: watch::Receiver<Option<Status>>,
+) {
     let mut supervisions = supervised.clone();
     let (reader, history, last_round, stored_at) = Default::default();
     let mut task = Task { host, supervised, reader, history, last_round, stored_at, calm: None };
@@ -162,7 +166,12 @@ impl<H: Host> Task<'_, H> {
         }
     }
 
-    async fn publish(&mut self, view: &View, decision: Option<Decision>, rest: Duration) -> Result<(), StoreError> {
+    async fn publish(
+        &mut self,
+        view: &View,
+        decision: Option<Decision>,
+        rest: Duration,
+    ) -> Result<(), StoreError> {
         let before = view.report.as_ref();
         let Some(decision) = decision else {
             return if before.is_some() { self.host.store(None, &view.version).await } else { Ok(()) };

@@ -1,5 +1,7 @@
 //! What one reading says about the same cluster on another number of nodes.
 
+use std::time::Duration;
+
 use crate::score::score;
 use crate::{Baseline, Cluster, Evicts, History, Model, Policy, Signals};
 
@@ -9,6 +11,9 @@ const MOST_GROWTH: f64 = 2.0;
 const FILLING_COOLDOWNS: f64 = 6.0;
 /// The part of the scale-down headroom that a step up aims for. The rest keeps the two apart.
 const GROWTH_HEADROOM: f64 = 1.0 / 3.0;
+/// A node's curve forgets at this rate.
+const CURVE_HALF_LIFE: Duration = Duration::from_secs(300);
+const LEAST_RIPENESS: f64 = 0.25;
 
 pub(crate) struct Capacity<'a> {
     policy: &'a Policy,
@@ -20,6 +25,11 @@ pub(crate) struct Capacity<'a> {
     growth: f64,
     /// What the cache is about to hold, in nodes' budgets.
     stored: f64,
+    /// The share of the curve's memory in which the cache was full. Before that, more memory gained
+    /// nothing, so a young curve promises too little and would call for too many nodes.
+    ripeness: f64,
+    /// What the curve still promises for twice the memory only because the cluster was once smaller.
+    echo: f64,
 }
 
 /// With fewer nodes than copies, each node holds every key, and one more adds no room.
@@ -41,7 +51,10 @@ impl<'a> Capacity<'a> {
         let growth = if foreseen { (1.0 + rise / signals.commands_per_second).min(MOST_GROWTH) } else { 1.0 };
         let filling = history.stored.latest_rise() * FILLING_COOLDOWNS * policy.down.cooldown.as_secs_f64();
         let stored = signals.memory * room(cluster, nodes) + filling;
-        Self { policy, cluster, signals, model, nodes, growth, stored }
+        let remembered = |at: Duration| 0.5f64.powf((history.watched - at).div_duration_f64(CURVE_HALF_LIFE));
+        let ripeness = history.roomy_at.map_or(1.0, |at| (1.0 - remembered(at)).max(LEAST_RIPENESS));
+        let echo = history.outgrown.map_or(0.0, |(at, gain)| remembered(at) * gain.max(0.0));
+        Self { policy, cluster, signals, model, nodes, growth, stored, ripeness, echo }
     }
 
     pub fn score(&self) -> f64 {
@@ -105,7 +118,7 @@ impl<'a> Capacity<'a> {
         let Signals { cpu, commands_per_second, hit_rate, .. } = *self.signals;
         // Only a full cache with a curve makes a prediction that can be held against the curve.
         let is_predicted = self.signals.is_evicting() && self.signals.curve.is_some();
-        let change = if is_predicted { self.signals.hit_rate_change(self.memory_factor(nodes)) } else { 0.0 };
+        let change = if is_predicted { self.promise(self.memory_factor(nodes)) } else { 0.0 };
         Baseline { cpu, commands_per_second, hit_rate, hit_rate_change: change }
     }
 
@@ -113,7 +126,7 @@ impl<'a> Capacity<'a> {
     fn lacks_memory(&self) -> bool {
         self.signals.is_evicting()
             && self.signals.hit_rate < self.policy.targets.hit_rate
-            && self.signals.hit_rate_change(2.0) >= self.policy.up.min_hit_rate_gain
+            && self.signals.hit_rate_change(2.0) - self.echo >= self.policy.up.min_hit_rate_gain
     }
 
     /// Being full is a cache's normal state, unless it then refuses writes.
@@ -135,7 +148,12 @@ impl<'a> Capacity<'a> {
     }
 
     fn hit_rate(&self, memory_factor: f64) -> f64 {
-        self.signals.hit_rate + self.model.curve_factor * self.signals.hit_rate_change(memory_factor)
+        self.signals.hit_rate + self.model.curve_factor * self.promise(memory_factor)
+    }
+
+    fn promise(&self, memory_factor: f64) -> f64 {
+        let is_young = memory_factor > 1.0 && self.signals.is_evicting();
+        self.signals.hit_rate_change(memory_factor) / if is_young { self.ripeness } else { 1.0 }
     }
 
     /// The target with some misses to spare or, where that is out of reach, nearly the best to be had.

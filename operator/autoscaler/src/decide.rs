@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::capacity::{Capacity, room};
+use crate::trend::Trend;
 use crate::{
     Activity, Baseline, Cluster, Decision, Event, History, Hold, Mode, Model, Policy, Reason, Signals, State,
     Step, nodes_in_force,
@@ -122,6 +123,8 @@ impl Round<'_> {
         } else if self.since_step().is_some_and(|elapsed| elapsed < cooldown) {
             (Reason::CoolingDown, format!("The next step waits for its cooldown, although {}", wish.why))
         } else {
+            let promise = (self.history.watched, signals.hit_rate_change(2.0));
+            self.history.outgrown = (wish.nodes > nodes).then_some(promise);
             let baseline = policy.tuning.enabled.then(|| capacity.baseline(wish.nodes));
             self.step(wish.nodes, why(), baseline)
         };
@@ -132,7 +135,15 @@ impl Round<'_> {
     fn learn(&mut self, signals: &Signals) {
         let (policy, nodes, now) = (self.policy, self.state.nodes, self.now);
         self.history.advance(policy, nodes, now);
-        self.history.load.note(now, signals.commands_per_second, policy.forecast.window);
+        if !signals.is_evicting() {
+            self.history.roomy_at = Some(self.history.watched);
+        }
+        if signals.is_saturated() {
+            // The commands would rise with every node that is added, and pass for a trend.
+            self.history.load = Trend::default();
+        } else {
+            self.history.load.note(now, signals.commands_per_second, policy.forecast.window);
+        }
         self.history.stored.note(now, signals.memory * room(self.cluster, nodes), policy.down.cooldown);
         if self.since_step().is_some_and(|elapsed| elapsed > policy.tuning.window) {
             self.events.extend(self.history.trial.conclude(&policy.tuning, &mut self.state));

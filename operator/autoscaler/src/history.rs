@@ -23,6 +23,10 @@ pub struct History {
     pub(crate) evicting: Peaks,
     /// Since when, in watched time, every reading has given cause to grow.
     pub(crate) pressed_since: Option<Duration>,
+    /// The watched time of the last reading without evictions.
+    pub(crate) roomy_at: Option<Duration>,
+    /// The watched time of the last step up, and what twice the memory promised then.
+    pub(crate) outgrown: Option<(Duration, f64)>,
     pub(crate) trial: Trial,
     /// Under `recommend`, the count that was last announced, and when.
     pub(crate) advice: Option<(usize, Duration)>,

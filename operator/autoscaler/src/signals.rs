@@ -2,6 +2,7 @@
 
 /// With fewer reads a second than this in the whole cluster, the hit rate says nothing.
 const IDLE_READS: f64 = 1.0;
+const SATURATED_CPU: f64 = 0.95;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Signals {
@@ -44,6 +45,11 @@ impl Curve {
 impl Signals {
     pub(crate) fn is_idle(&self) -> bool {
         self.reads_per_second < IDLE_READS
+    }
+
+    /// Clients may want more than they get.
+    pub(crate) fn is_saturated(&self) -> bool {
+        self.cpu >= SATURATED_CPU
     }
 
     pub(crate) fn is_evicting(&self) -> bool {

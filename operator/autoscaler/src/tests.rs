@@ -188,7 +188,7 @@ fn cooldowns_need_only_the_state() {
     assert_eq!(bench.next_step(&cpu(3.0)), Some((1.5, 15)));
     bench.history = History::default();
     assert_eq!(bench.next_step(&cpu(3.0)), Some((5.0, 22)));
-    assert_eq!(bench.next_step(&cpu(0.1)), Some((10.0, 17)));
+    assert_eq!(bench.next_step(&Signals { memory: 0.0, ..cpu(0.1) }), Some((10.0, 17)));
     bench.now -= 600 * MINUTE;
     assert_eq!(bench.next_step(&cpu(3.0)), Some((5.5, 25)));
 }
@@ -279,8 +279,8 @@ fn recommend_only_reports() {
     assert_eq!(bench.next_step(&cpu(3.0)), None);
     assert_eq!((bench.read(&cpu(3.0)).recommended, bench.count(Reason::Recommended)), (Some(15), 1));
     (bench.policy.max_nodes, bench.cluster.spec_nodes) = (5, 8);
-    let decision = bench.read(&easy());
-    assert_eq!((decision.state.nodes, decision.recommended), (8, Some(5)));
+    assert_eq!(bench.round(Activity::Changing).state.nodes, 8);
+    assert_eq!((bench.read(&easy()).recommended, bench.state.nodes), (Some(5), 8));
 }
 
 #[test]

@@ -7,8 +7,8 @@ use crate::{Event, Reason, Signals, State, Tuning};
 /// Smaller changes of a node's load, and of the hit rate, drown in noise.
 const LEAST_LOAD_CHANGE: f64 = 0.03;
 const LEAST_HIT_RATE_CHANGE: f64 = 0.02;
-/// Under this, CPU is mostly what a node uses when it does nothing.
-const LEAST_CPU: f64 = 0.2;
+/// Under this, too much of the CPU is what a node uses when it does nothing.
+const LEAST_CPU: f64 = 0.4;
 /// Hit rates are compared only while the load is this close to what it was before the step.
 const SAME_LOAD: f64 = 0.05;
 /// A correction smaller than this is not worth an event.
@@ -90,7 +90,7 @@ impl Trial {
         }
         // Dividing by the commands keeps a change of load from being taken for the step's effect.
         let load = signals.commands_per_second / before.commands_per_second;
-        if before.cpu.min(signals.cpu) >= LEAST_CPU {
+        if before.cpu.min(signals.cpu) >= LEAST_CPU && !signals.is_saturated() {
             let load_per_node = load * step.from as f64 / state.nodes as f64;
             self.cpu.add(load_per_node.ln(), (signals.cpu / before.cpu).ln(), LEAST_LOAD_CHANGE);
         }

@@ -27,7 +27,12 @@ const LONGEST_QUOTE: usize = 300;
 pub struct Reader(Option<((String, Option<Vec<u8>>), Client)>);
 
 impl Reader {
-    pub async fn read(&mut self, host: &impl Host, view: &View, autoscaling: &Autoscaling) -> Result<Reading, Hold> {
+    pub async fn read(
+        &mut self,
+        host: &impl Host,
+        view: &View,
+        autoscaling: &Autoscaling,
+    ) -> Result<Reading, Hold> {
         let Autoscaling { policy, prometheus } = autoscaling;
         let unreadable = |problem| Hold::new(Reason::SecretUnreadable, problem);
         let credentials = match &prometheus.login {
@@ -57,17 +62,22 @@ fn connect(prometheus: &Prometheus, ca: Option<&[u8]>) -> Result<Client, Hold> {
         Some(pem) => {
             let roots = Certificate::from_pem_bundle(pem).ok().filter(|roots| !roots.is_empty());
             let client = roots.and_then(|roots| builder.tls_certs_only(roots).build().ok());
-            client.ok_or_else(|| Hold::new(Reason::SecretUnreadable, "caFrom does not name PEM certificates"))?
+            client
+                .ok_or_else(|| Hold::new(Reason::SecretUnreadable, "caFrom does not name PEM certificates"))?
         }
         None => {
             // Plain HTTP must work where the system has no certificates to load.
-            let builder = if prometheus.url.starts_with("https") { builder } else { builder.tls_certs_only([]) };
-            let failed = |error| format!("Cannot use the system's certificates, so set caFrom: {}", root_cause(&error));
+            let builder =
+                if prometheus.url.starts_with("https") { builder } else { builder.tls_certs_only([]) };
+            let failed = |error| {
+                format!("Cannot use the system's certificates, so set caFrom: {}", root_cause(&error))
+            };
             builder.build().map_err(|error| Hold::new(Reason::QueryFailed, failed(error)))?
         }
     };
-    Client::from(client, prometheus.url.trim_end_matches('/'))
-        .map_err(|error| Hold::new(Reason::QueryFailed, format!("The url is not valid: {}", root_cause(&error))))
+    Client::from(client, prometheus.url.trim_end_matches('/')).map_err(|error| {
+        Hold::new(Reason::QueryFailed, format!("The url is not valid: {}", root_cause(&error)))
+    })
 }
 
 struct Credentials {
@@ -154,7 +164,8 @@ impl Session<'_> {
         let mut curve = Curve([0.0; _]);
         for (rate, factor) in curve.0.iter_mut().zip(Curve::FACTORS) {
             let is_factor = |label: &String| label.parse() == Ok(factor);
-            let point = series.iter().find(|point| point.metric().get("memory_factor").is_some_and(is_factor));
+            let point =
+                series.iter().find(|point| point.metric().get("memory_factor").is_some_and(is_factor));
             let problem = "must give one series for each memory_factor of 0.5, 0.75, 1, 1.5 and 2";
             *rate = point.ok_or_else(|| hold(Reason::PartialData, query, problem))?.sample().value();
         }
@@ -164,14 +175,17 @@ impl Session<'_> {
     async fn ask(&self, query: &Query) -> Result<Data, Hold> {
         let failed = |problem: String| hold(Reason::QueryFailed, query, &format!("failed: {problem}"));
         let fetched = tokio::time::timeout(self.timeout, self.fetch(query)).await;
-        let (code, body) =
-            fetched.unwrap_or_else(|_| Err(format!("no answer within {:?}", self.timeout))).map_err(failed)?;
+        let (code, body) = fetched
+            .unwrap_or_else(|_| Err(format!("no answer within {:?}", self.timeout)))
+            .map_err(failed)?;
         match serde_json::from_slice(&body) {
             Ok(Answer { error_type: Some(_), error: Some(error), .. }) => Err(failed(self.quote(error))),
             Ok(Answer { data: Some(result), warnings, .. }) if code.is_success() => {
                 // Thanos and others tell in this way of a store that did not answer.
                 match warnings.into_iter().flatten().next().map(|warning| self.quote(warning)) {
-                    Some(warning) => Err(hold(Reason::PartialData, query, &format!("came with a warning: {warning}"))),
+                    Some(warning) => {
+                        Err(hold(Reason::PartialData, query, &format!("came with a warning: {warning}")))
+                    }
                     None => Ok(result.into_inner().0),
                 }
             }
@@ -222,6 +236,7 @@ fn hold(reason: Reason, query: &Query, problem: &str) -> Hold {
 
 /// The outer errors say only that a request failed, and repeat the whole query.
 fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let root = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
+    let root =
+        std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
     root[..root.floor_char_boundary(LONGEST_QUOTE)].to_owned()
 }

@@ -41,7 +41,8 @@ pub fn render(overrides: &Queries, namespace: &str, cluster: &str, window: Durat
         name,
         text: fill(own.as_ref().unwrap_or(&default), &values),
     };
-    let (hits, node_reads) = (total(rate("hits_total")), format!("({} + {})", rate("hits_total"), rate("misses_total")));
+    let (hits, node_reads) =
+        (total(rate("hits_total")), format!("({} + {})", rate("hits_total"), rate("misses_total")));
     let reads = total(node_reads.clone());
     let cpu = format!("{} / {}", total(rate("cpu_seconds_total")), total(gauge("cpu_requested_cores")));
     let memory = format!("{} / {}", total(gauge("memory_used_bytes")), total(gauge("memory_budget_bytes")));
@@ -82,7 +83,8 @@ fn p99_latency() -> String {
 
 /// The mean of the nodes' curves, each weighted by its reads.
 fn curve(reads: &str) -> String {
-    let curves = "max by (shoal_node, memory_factor) (last_over_time(shoal_projected_hit_ratio{$selector}[$window]))";
+    let curves =
+        "max by (shoal_node, memory_factor) (last_over_time(shoal_projected_hit_ratio{$selector}[$window]))";
     format!(
         "sum by (memory_factor) ({curves} * on (shoal_node) group_left () {reads}) \
          / on () group_left () (sum({reads} and on (shoal_node) {curves}) > 0)"
@@ -99,7 +101,8 @@ fn fill(template: &str, values: &[(&str, String)]) -> String {
     let mut pieces = template.split('$');
     let start = pieces.next().unwrap_or_default().to_owned();
     pieces.fold(start, |text, piece| {
-        let (word, rest) = piece.split_at(piece.find(|it: char| !it.is_alphanumeric()).unwrap_or(piece.len()));
+        let (word, rest) =
+            piece.split_at(piece.find(|it: char| !it.is_alphanumeric()).unwrap_or(piece.len()));
         match values.iter().find(|(name, _)| *name == word) {
             Some((_, value)) => text + value + rest,
             None => text + "$" + piece,

@@ -19,7 +19,8 @@ impl Report {
     pub(super) fn of(decision: &Decision, generation: i64, before: Option<&Self>) -> Self {
         let Decision { reason, message, .. } = decision;
         let mut status = AutoscalingStatus::of(decision);
-        let mut condition = condition(AUTOSCALING, !reason.is_hold(), &reason.to_string(), message, generation);
+        let mut condition =
+            condition(AUTOSCALING, !reason.is_hold(), &reason.to_string(), message, generation);
         if let Some(before) = before {
             // During a move, the last reading still tells why it began.
             if status.signals.is_none() && !reason.is_fault() && *reason != Reason::SizeKept {
@@ -63,8 +64,14 @@ impl Report {
     }
 
     fn figures(&self) -> Option<[Figure; 7]> {
-        let SignalsStatus { hit_rate, p99_latency_ms, cpu, memory, commands_per_second, evictions_per_second } =
-            *self.status.signals.as_ref()?;
+        let SignalsStatus {
+            hit_rate,
+            p99_latency_ms,
+            cpu,
+            memory,
+            commands_per_second,
+            evictions_per_second,
+        } = *self.status.signals.as_ref()?;
         let figure = |value, amount, share| Figure { value, amount, share };
         Some([
             figure(self.status.score?, 0.05, 0.0),
@@ -107,7 +114,8 @@ mod tests {
     use super::*;
 
     fn decision(reason: Reason, message: &str, cpu: Option<f64>) -> Decision {
-        let baseline = Baseline { cpu: 0.812, commands_per_second: 9e4, hit_rate: 0.8, hit_rate_change: 0.031 };
+        let baseline =
+            Baseline { cpu: 0.812, commands_per_second: 9e4, hit_rate: 0.8, hit_rate_change: 0.031 };
         let at = Duration::from_micros(1_800_000_000_123_456);
         let step = Step { at, from: 4, to: 6, message: "why".into(), baseline: Some(baseline) };
         let model = Model { cpu_exponent: 0.81, curve_factor: 1.1 };
@@ -127,7 +135,8 @@ mod tests {
         let decision = decision(Reason::Steady, "", Some(0.123_456));
         let (report, mut status) = (Report::of(&decision, 1, None), CacheClusterStatus::default());
         report.add_to(&mut status);
-        let mut status: CacheClusterStatus = serde_json::from_str(&serde_json::json!(status).to_string()).unwrap();
+        let mut status: CacheClusterStatus =
+            serde_json::from_str(&serde_json::json!(status).to_string()).unwrap();
         assert_eq!(status.autoscaling.as_ref().unwrap().state(), decision.state);
         assert_eq!(Report::take_from(&mut status), Some(report));
         assert_eq!(status, CacheClusterStatus::default());

@@ -125,8 +125,10 @@ impl Feed {
 
     fn read_spec(&mut self) -> Result<(), Obstacle> {
         if let Some(object) = self.cluster.context.caches.cluster(&self.cluster.owner) {
-            let mut resolved = resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
-            let status = object.0.as_ref().ok().and_then(|object| object.status.as_ref()?.autoscaling.as_ref());
+            let mut resolved =
+                resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let status =
+                object.0.as_ref().ok().and_then(|object| object.status.as_ref()?.autoscaling.as_ref());
             resolved.nodes = nodes_in_force(&resolved, status);
             self.spec = Some((resolved, object.meta().generation.unwrap_or_default()));
         }

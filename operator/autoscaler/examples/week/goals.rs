@@ -55,11 +55,10 @@ fn a_steady_load_never_makes_it_turn_back() {
 }
 
 #[test]
-fn the_bare_score_flaps_under_a_steady_load() {
-    let scenario = Scenario { demand: &|_| Demand::steady(4.0, 3.0), hours: 24.0, nodes: 11, is_warm: true };
-    let shaky = Scenario { demand: &|_| Demand::steady(1.35, 3.0), nodes: 4, ..scenario };
-    assert!(run(Rule::BareScore, &Policy::default(), &shaky, 0).flaps() > 0);
-    assert!(minutes_off(&run(Rule::BareScore, &Policy::default(), &scenario, 0)) > 20.0 * 60.0);
+fn the_bare_score_flaps_and_starves_under_a_steady_load() {
+    let scenario = Scenario { demand: &|_| ON_TARGET, hours: 24.0, nodes: 12, is_warm: true };
+    let run = run(Rule::BareScore, &Policy::default(), &scenario, 0);
+    assert!(run.flaps() > 10 && minutes_off(&run) > 12.0 * 60.0, "{:?}", run.steps);
 }
 
 #[test]

@@ -36,15 +36,18 @@ pub fn table() -> String {
     let least = mean(&rows[0].1, Run::node_hours);
     let row = |(name, runs): &(&str, Vec<Run>)| {
         let hours = mean(runs, Run::node_hours);
-        let counts: [fn(&Tick) -> bool; 3] = [Tick::is_off_target, |tick| tick.slow, |tick| tick.missing];
-        let [off, slow, missing] = counts.map(|counts| mean(runs, |run| run.minutes(counts)));
+        let counts: [fn(&Tick) -> bool; 4] =
+            [Tick::is_off_target, |tick| tick.slow, |tick| tick.missing, |tick| tick.far_off];
+        let [off, slow, missing, far] = counts.map(|counts| mean(runs, |run| run.minutes(counts)));
         let (steps, flaps) = (mean(runs, |run| run.steps.len() as f64), mean(runs, |run| run.flaps() as f64));
         let steps = if steps > 0.0 { format!("{steps:.0} | {flaps:.1}") } else { "- | -".to_owned() };
         let excess = (hours / least - 1.0) * 100.0;
-        format!("| {name} | {hours:.0} | {excess:+.1}% | {off:.0} | {slow:.0} | {missing:.0} | {steps} |\n")
+        format!(
+            "| {name} | {hours:.0} | {excess:+.1}% | {off:.0} | {slow:.0} | {missing:.0} | {far:.0} | {steps} |\n"
+        )
     };
-    "| rule | node-hours | against the oracle | minutes off target | in CPU or p99 | in hit rate | steps | flaps |\n\
-     | --- | --- | --- | --- | --- | --- | --- | --- |\n"
+    "| rule | node-hours | against the oracle | minutes off target | in CPU or p99 | in hit rate | far off | steps | flaps |\n\
+     | --- | --- | --- | --- | --- | --- | --- | --- | --- |\n"
         .to_owned()
         + &rows.iter().map(row).collect::<String>()
 }

@@ -1,7 +1,7 @@
 //! Runs one rule against the model, and adds up how it did.
 
 use fastrand::Rng;
-use shoal_autoscaler::{Model, Policy};
+use shoal_autoscaler::{Model, Policy, Signals, Targets};
 
 use crate::cluster::{Cluster, TICK, noise};
 use crate::load::{self, Demand, WEEK_HOURS};
@@ -26,6 +26,8 @@ pub struct Tick {
     pub running: usize,
     pub slow: bool,
     pub missing: bool,
+    /// CPU ten points over its target, p99 at twice its own, or the hit rate five points under.
+    pub far_off: bool,
 }
 
 pub struct Run {
@@ -53,14 +55,8 @@ pub fn run(rule: Rule, policy: &Policy, scenario: &Scenario, seed: u64) -> Run {
         if rule == Rule::Oracle {
             cluster.serving = oracle(policy, demand, (scenario.demand)(hour + 1.0 / 6.0));
         }
-        let (real, targets) = (cluster.tick(demand), &policy.targets);
-        let slow = real.cpu > targets.cpu || real.p99_seconds > targets.p99_latency.as_secs_f64();
-        ticks.push(Tick {
-            hour,
-            running: cluster.running(),
-            slow,
-            missing: real.hit_rate < targets.hit_rate,
-        });
+        let real = cluster.tick(demand);
+        ticks.push(Tick::judge(hour, cluster.running(), &real, &policy.targets));
         if rule != Rule::Oracle {
             let (before, nodes) = (scaler.state.nodes, scaler.nodes(cluster.activity(), TICK * tick));
             steps.extend((nodes != before).then_some((hour, nodes > before)));
@@ -86,6 +82,13 @@ impl Run {
 }
 
 impl Tick {
+    fn judge(hour: f64, running: usize, real: &Signals, targets: &Targets) -> Self {
+        let (cpu, p99) = (real.cpu - targets.cpu, real.p99_seconds / targets.p99_latency.as_secs_f64());
+        let missed = targets.hit_rate - real.hit_rate;
+        let far_off = cpu > 0.1 || p99 > 2.0 || missed > 0.05;
+        Self { hour, running, slow: cpu > 0.0 || p99 > 1.0, missing: missed > 0.0, far_off }
+    }
+
     pub fn is_off_target(&self) -> bool {
         self.slow || self.missing
     }

@@ -46,7 +46,8 @@ fn ours(node: u8, instance: &str) -> String {
 /// Each query's value after 200 seconds.
 fn check(nodes: &[Vec<Value>], expected: &[(&Query, Option<f64>)]) {
     let test = |(query, value): &(&Query, Option<f64>)| {
-        let samples: Vec<_> = value.iter().map(|value| json!({"labels": "{}", "value": (value * 1e3).round()})).collect();
+        let samples: Vec<_> =
+            value.iter().map(|value| json!({"labels": "{}", "value": (value * 1e3).round()})).collect();
         json!({"expr": format!("round(1000 * sum({}))", query.text), "eval_time": "200s", "exp_samples": samples})
     };
     let tests: Vec<_> = expected.iter().map(test).collect();
