@@ -123,6 +123,7 @@ impl Executor {
         }
 
         let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
+        let counted = (self.tally.hits, self.tally.misses);
         let mut slot = Slot {
             node,
             copy: &state.copy,
@@ -142,6 +143,8 @@ impl Executor {
             out.truncate(start);
             if let Error::NoRoom(bytes) = error {
                 assert!(self.effects.is_empty(), "a command must reserve its reply before it writes");
+                // It will be run again, and counted then.
+                (self.tally.hits, self.tally.misses) = counted;
                 return Attempt::NoRoom(bytes);
             }
             error.write(&mut Reply::new(out, request.protocol));
