@@ -172,6 +172,20 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a quantity of bytes from 64Mi to 16Ti, with a unit such as Ki, Mi or Gi
                   rule: 'type(self) == int ? self >= 67108864 && self <= 17592186044416 : self.matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9][0-9]?)?$'') && !quantity(self).isLessThan(quantity(''64Mi'')) && !quantity(self).isGreaterThan(quantity(''16Ti''))'
+              monitoring:
+                default: {}
+                description: How Prometheus finds the nodes. Changes restart no pod.
+                properties:
+                  enabled:
+                    default: true
+                    description: Keep a PodMonitor for the nodes, or where that resource is not installed, put `prometheus.io` annotations on their pods. Nodes serve /metrics either way.
+                    type: boolean
+                  podMonitorLabels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for the PodMonitor, such as the `release` that a Prometheus selects it by.
+                    type: object
+                type: object
               nodes:
                 default: 3
                 description: How many nodes share the keys. `kubectl scale` sets this. Data moves while the cache serves, and a node goes only when it holds no copy. Must be from 1 to 100.

@@ -17,6 +17,7 @@ spec:
   template:
     metadata:
       labels: {app.kubernetes.io/name: shoal-operator}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8080", prometheus.io/path: /metrics}
     spec:
       serviceAccountName: shoal-operator
       securityContext:
@@ -34,12 +35,15 @@ spec:
         - name: operator
           image: shoal
           command: [shoal-operator, run]
+          args: ["--metrics-bind=::"]
           env:
             - {name: SHOAL_NODE_IMAGE, value: shoal}
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: POD_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+          ports:
+            - {name: metrics, containerPort: 8080, protocol: TCP}
           resources:
             requests: {cpu: 100m, memory: 128Mi}
             limits: {memory: 1Gi}

@@ -14,8 +14,10 @@ rules:
   - {apiGroups: [""], resources: [services, secrets], verbs: [get, list, watch, create, patch]}
   # The stored map.
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
-  # A rollout deletes one pod at a time.
-  - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  # A rollout deletes one pod at a time. Scrape annotations are patched onto running pods.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete, patch]}
+  # The one child that can go before its cluster does. Without this rule, pods are annotated instead.
+  - {apiGroups: [monitoring.coreos.com], resources: [podmonitors], verbs: [get, list, watch, create, patch, delete]}
   # For the zone of a pod's host.
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}

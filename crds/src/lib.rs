@@ -4,6 +4,7 @@ mod definition;
 mod encoding;
 mod limits;
 mod manifest;
+mod monitoring;
 mod resolve;
 mod rules;
 mod shape;
@@ -14,6 +15,7 @@ pub mod yaml;
 pub use definition::{crd, crd_yaml};
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest};
+pub use monitoring::MonitoringSpec;
 pub use resolve::Resolved;
 pub use spec::{
     Amount, CacheCluster, CacheClusterSpec, CompressionSpec, EvictionSpec, RebalanceSpec, ReplicationSpec,

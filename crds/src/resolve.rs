@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shoal_map::{Compression, CostWeights, Eviction, Settings};
 
-use crate::{CacheCluster, CacheClusterSpec, EvictionSpec, Invalid, rules};
+use crate::{CacheCluster, CacheClusterSpec, EvictionSpec, Invalid, MonitoringSpec, rules};
 
 /// A spec that keeps every rule, with its defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +22,7 @@ pub struct Resolved {
     pub batch_keys: u64,
     pub batch_timeout: Duration,
     pub settings: Settings,
+    pub monitoring: MonitoringSpec,
 }
 
 impl Resolved {
@@ -48,6 +49,7 @@ impl CacheCluster {
             batch_keys: rules::BATCH_KEYS.read(spec.rebalance.batch_keys)? as u64,
             batch_timeout: rules::BATCH_TIMEOUT.read(&spec.rebalance.batch_timeout)?,
             settings: settings(spec)?,
+            monitoring: spec.monitoring.clone(),
         };
         match rules::RULES.iter().find(|rule| !(rule.holds)(self)) {
             Some(broken) => Err(Invalid::new(broken.field, broken.message)),

@@ -11,7 +11,7 @@ pub(crate) fn decode(mut object: Value) -> Result<CacheCluster, Invalid> {
     let metadata = json!(schemars::schema_for!(ObjectMeta));
     let fields = metadata["properties"].as_object().into_iter().flatten();
     let mut fields: Map<_, _> = fields.map(|(name, _)| (name.clone(), json!({}))).collect();
-    fields.insert("name".into(), json!({"type": "string"}));
+    fields.extend(["name", "namespace"].map(|name| (name.to_owned(), json!({"type": "string"}))));
     schema["properties"]["metadata"] = json!({"type": "object", "properties": fields});
     schema["properties"]["apiVersion"] = json!({"type": "string"});
     schema["properties"]["kind"] = json!({"type": "string"});
@@ -22,7 +22,9 @@ pub(crate) fn decode(mut object: Value) -> Result<CacheCluster, Invalid> {
     let name = object["metadata"]["name"].as_str();
     let name = name.ok_or_else(|| Invalid::new("metadata.name", "is missing: give the cluster a name"))?;
     let spec = serde_json::from_value(object.get("spec").cloned().unwrap_or(json!({})));
-    Ok(CacheCluster::new(name, spec.map_err(|error| Invalid::new("spec", error.to_string()))?))
+    let mut cluster = CacheCluster::new(name, spec.map_err(|error| Invalid::new("spec", error.to_string()))?);
+    cluster.metadata.namespace = object["metadata"]["namespace"].as_str().map(str::to_owned);
+    Ok(cluster)
 }
 
 fn conform(value: &mut Value, schema: &Value, field: &str) -> Result<(), Invalid> {
@@ -41,6 +43,10 @@ fn conform(value: &mut Value, schema: &Value, field: &str) -> Result<(), Invalid
     };
     if !fits {
         return Err(Invalid::new(field, format!("must be {expected}, not {value}")));
+    }
+    if let (Some(members), Some(each)) = (value.as_object_mut(), schema.get("additionalProperties")) {
+        members.retain(|_, member| !member.is_null());
+        return members.iter_mut().try_for_each(|(name, it)| conform(it, each, &format!("{field}.{name}")));
     }
     let (Some(members), Some(known)) = (value.as_object_mut(), schema["properties"].as_object()) else {
         return Ok(());

@@ -11,7 +11,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use shoal_map::{Consistency, CostWeights, EvictionPolicy};
 
-use crate::CacheClusterStatus;
+use crate::{CacheClusterStatus, MonitoringSpec};
 
 /// The cache that you want. Every field is optional.
 #[derive(Clone, Debug, PartialEq, CustomResource, Deserialize, Serialize, JsonSchema)]
@@ -55,6 +55,8 @@ pub struct CacheClusterSpec {
     pub rebalance: RebalanceSpec,
     /// Compression of stored values, which clients never see. Changes apply live.
     pub compression: CompressionSpec,
+    /// How Prometheus finds the nodes. Changes restart no pod.
+    pub monitoring: MonitoringSpec,
 }
 
 impl Default for CacheClusterSpec {
@@ -69,6 +71,7 @@ impl Default for CacheClusterSpec {
             eviction: EvictionSpec::default(),
             rebalance: RebalanceSpec::default(),
             compression: CompressionSpec::default(),
+            monitoring: MonitoringSpec::default(),
         }
     }
 }

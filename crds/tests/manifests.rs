@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use shoal_crds::{Resolved, crd, read_manifest, yaml};
+use shoal_crds::{MonitoringSpec, Resolved, crd, read_manifest, yaml};
 use shoal_map::Settings;
 
 const HEAD: &str = "apiVersion: shoalcache.io/v1alpha1\nkind: CacheCluster\nmetadata:\n  name: demo\n";
@@ -53,6 +53,7 @@ fn a_cluster_without_a_spec_has_the_defaults() {
         batch_keys: 1000,
         batch_timeout: Duration::from_secs(30),
         settings: Settings::default(),
+        monitoring: MonitoringSpec { enabled: true, pod_monitor_labels: [].into() },
     };
     assert_eq!(resolved(HEAD), expected);
     assert_eq!(resolved(format!("{HEAD}spec:\n")), expected);
@@ -77,6 +78,10 @@ fn a_mistake_is_named_with_its_field_and_line() {
         ("spec:\n  replication:\n    factor: 3\n  node: 3\n", "line 8: spec.node: unknown field"),
         ("  label: {}\n", "line 5: metadata.label: unknown field"),
         ("nodes: 3\n", "line 5: nodes: unknown field"),
+        (
+            "spec:\n  monitoring:\n    podMonitorLabels: {tier: 1}\n",
+            "line 7: spec.monitoring.podMonitorLabels.tier: must be text",
+        ),
         ("spec:\n  paused: yes\n", "line 6: spec.paused: must be true or false"),
         ("spec:\n  memory: 100000000.5\n", "line 6: spec.memory: must be a quantity"),
         ("spec:\n\tnodes: 3\n", "line 6: not valid YAML"),

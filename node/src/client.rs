@@ -18,7 +18,7 @@ mod words;
 
 pub use caller::Caller;
 pub use gates::Gates;
-pub use listener::{accept, next_connection};
+pub use listener::accept;
 pub use mail::{Body, Push};
 pub use offline::Offline;
 pub use pool::{Lease, Pool};

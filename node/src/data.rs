@@ -14,5 +14,5 @@ pub use collection::{encoding, large, memory_bytes, type_name};
 pub use contents::VnodeContents;
 pub use editing::Reading;
 pub use effect::{Change, Effect};
-pub use room::{Pressure, make_room, make_room_for_replica, tend};
+pub use room::{Pressure, evicts_anything, make_room, make_room_for_replica, tend};
 pub use slot::Slot;

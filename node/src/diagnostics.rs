@@ -1,5 +1,6 @@
 //! What a node notes about itself for people and tools to look at.
 
+pub mod latency;
 pub mod monitor;
 pub mod slowlog;
 pub mod vitals;
@@ -10,6 +11,7 @@ use crate::commands::Command;
 
 #[derive(Default)]
 pub struct Diagnostics {
+    pub latency: latency::Latency,
     pub monitors: monitor::Monitors,
     pub slowlog: slowlog::Slowlog,
     pub vitals: vitals::Vitals,

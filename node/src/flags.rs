@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use shoal_map::{EvictionPolicy, parse_bytes};
+use shoal_telemetry::logs::Logs;
 
 use crate::limits::{MIN_BUDGET_BYTES, MIN_LIMIT_BYTES};
 
@@ -39,8 +40,27 @@ pub struct Flags {
     /// Print the table of commands for the manual, and exit
     #[arg(long, hide = true)]
     pub list_commands: bool,
+    #[command(flatten)]
+    pub logs: Logs,
     #[command(flatten, next_help_heading = "In a cluster (the operator sets these)")]
     pub membership: Option<Membership>,
+    #[command(flatten)]
+    pub description: Description,
+}
+
+// What a node only repeats in its metrics. The operator gives it through the environment, where a
+// node of an older version passes over what it does not know.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Description {
+    /// The label shoal_namespace of every metric
+    #[arg(long, env = "SHOAL_NAMESPACE", default_value = "default")]
+    pub namespace: String,
+    /// The label shoal_cluster of every metric [default: the cluster's id]
+    #[arg(long, env = "SHOAL_CLUSTER")]
+    pub cluster_name: Option<String>,
+    /// The CPU that was set aside for this node, for the metric shoal_cpu_requested_cores
+    #[arg(long, env = "SHOAL_CPU_MILLICORES")]
+    pub cpu_millicores: Option<u32>,
 }
 
 #[derive(Debug, clap::Args)]

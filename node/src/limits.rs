@@ -24,6 +24,8 @@ pub const UNAUTHENTICATED: shoal_resp::Limits =
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// For the whole process. The rest follows from it.
+    pub memory_bytes: u64,
     /// For entries and their index.
     pub budget_bytes: u64,
     pub request: shoal_resp::Limits,
@@ -65,6 +67,7 @@ impl Limits {
         let value_bytes = part(64).min(512 << 20);
         let script_threads = part(256 * MIB).clamp(2, 16);
         Self {
+            memory_bytes: memory,
             budget_bytes,
             request: shoal_resp::Limits {
                 arguments: part(1024).min(1 << 20),

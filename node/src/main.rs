@@ -1,9 +1,12 @@
 //! The `shoal-node` program.
 
-use clap::Parser;
+use std::process::ExitCode;
 
-fn main() -> anyhow::Result<()> {
+use clap::Parser;
+use shoal_telemetry::logs::Level;
+
+fn main() -> ExitCode {
     let flags = shoal_node::Flags::parse();
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
-    shoal_node::run(&flags)
+    flags.logs.start(Level::Info);
+    flags.logs.conclude(shoal_node::run(&flags))
 }

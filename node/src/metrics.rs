@@ -1,9 +1,16 @@
 //! The node's figures in Prometheus's text format.
 
-use std::fmt::Display;
+use std::time::Duration;
 
+use rustix::time::{ClockId, clock_gettime};
+use shoal_telemetry::{Kind, Page};
+
+use crate::cluster::Cluster;
+use crate::diagnostics::vitals;
+use crate::flags::Description;
 use crate::node::Node;
 use crate::stats::Counter;
+use crate::{clock, data};
 
 /// Each counter's name in INFO, its metric, and what it counts.
 #[rustfmt::skip]
@@ -25,49 +32,94 @@ pub const COUNTERS: &[(Counter, &str, &str, &str)] = &[
     (Counter::Repairs, "shoal_anti_entropy_repairs", "anti_entropy_repairs", "Ranges replaced with the primary's."),
 ];
 
-pub fn render(node: &Node) -> String {
-    let mut page = Page::default();
-    for (counter, _, name, help) in COUNTERS {
-        page.family(&format!("{name}_total"), "counter", help, [(String::new(), node.stats.get(*counter))]);
-    }
-    let usage = node.store.usage();
-    page.gauge("keys", "Keys in all copies on this node.", usage.keys);
-    page.gauge("memory_used_bytes", "Memory of entries and their index.", usage.used_bytes);
-    page.gauge("memory_budget_bytes", "Memory allowed for entries and their index.", usage.budget_bytes);
-    page.gauge("connected_clients", "Open client connections.", node.clients.len());
-    let curve = node.store.miss_ratio_curve().into_iter().flatten();
-    let curve = curve.map(|(factor, rate)| (format!("{{memory_factor=\"{factor}\"}}"), rate));
-    page.family("projected_hit_ratio", "gauge", "The hit rate with this multiple of the memory.", curve);
-    if let Some(cluster) = &node.cluster {
-        page.gauge("map_epoch", "The epoch of the map in force.", cluster.map().epoch);
-        let lags = cluster.peers.contacts().into_iter();
-        let lags = lags.map(|contact| (format!("{{peer=\"{}\"}}", contact.node), contact.lag.as_secs_f64()));
-        page.family(
-            "replication_lag_seconds",
-            "gauge",
-            "The age of the oldest message that a peer has not confirmed.",
-            lags,
-        );
-    }
-    page.0
+#[derive(Clone)]
+pub struct Exporter {
+    description: Description,
+    /// Since the Unix epoch.
+    started: Duration,
 }
 
-#[derive(Default)]
-struct Page(String);
-
-impl Page {
-    fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(name, "gauge", help, [(String::new(), value)]);
+impl Exporter {
+    pub fn new(description: Description) -> Self {
+        Self { description, started: clock::unix_time().saturating_sub(clock::uptime()) }
     }
 
-    fn family(
-        &mut self,
-        name: &str,
-        kind: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (String, impl Display)>,
-    ) {
-        self.0 += &format!("# HELP shoal_{name} {help}\n# TYPE shoal_{name} {kind}\n");
-        self.0.extend(samples.into_iter().map(|(labels, value)| format!("shoal_{name}{labels} {value}\n")));
+    pub fn render(&self, node: &Node, cluster: &Cluster) -> String {
+        let Description { namespace, cluster_name, .. } = &self.description;
+        let mut page = Page::new(&[
+            ("shoal_namespace", namespace),
+            ("shoal_cluster", cluster_name.as_ref().unwrap_or(&cluster.identity.cluster)),
+            ("shoal_node", &cluster.identity.name),
+        ]);
+        self.process(&mut page);
+        traffic(&mut page, node);
+        memory(&mut page, node);
+        membership(&mut page, cluster);
+        page.finish()
+    }
+
+    fn process(&self, page: &mut Page) {
+        page.family("build_info", Kind::Gauge, "The node's version, as a label.")
+            .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+        page.gauge("start_time_seconds", "When the process started, in Unix time.", self.started.as_secs());
+        let cpu = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+        page.counter("cpu_seconds_total", "CPU time of the process, user and system.", cpu.as_secs_f64());
+        if let Some(millicores) = self.description.cpu_millicores {
+            page.gauge(
+                "cpu_requested_cores",
+                "The CPU set aside for this node.",
+                f64::from(millicores) / 1e3,
+            );
+        }
+    }
+}
+
+fn traffic(page: &mut Page, node: &Node) {
+    for (counter, _, name, help) in COUNTERS {
+        page.counter(&format!("{name}_total"), help, node.stats.get(*counter));
+    }
+    let latency = &node.diagnostics.latency;
+    let help = "From starting a command to having its reply, forwarding and the quorum included.";
+    page.histogram("request_duration_seconds", help, &latency.buckets(), latency.sum_seconds());
+    page.gauge("connected_clients", "Open client connections.", node.clients.len());
+    page.gauge("max_clients", "The limit on client connections.", node.limits.connections);
+}
+
+fn memory(page: &mut Page, node: &Node) {
+    let usage = node.store.usage();
+    page.gauge("keys", "Keys in all copies on this node.", usage.keys);
+    page.gauge("primary_keys", "Keys that this node is the primary of.", usage.primary_keys);
+    page.gauge("memory_used_bytes", "Memory of entries and their index.", usage.used_bytes);
+    page.gauge("memory_budget_bytes", "Memory allowed for entries and their index.", usage.budget_bytes);
+    if let Some(bytes) = vitals::resident_bytes() {
+        page.gauge("memory_resident_bytes", "Memory of the whole process.", bytes);
+    }
+    page.gauge("memory_limit_bytes", "Memory allowed for the whole process.", node.limits.memory_bytes);
+    page.gauge(
+        "evicts_any_key",
+        "Whether any key may go to make room.",
+        u8::from(data::evicts_anything(node)),
+    );
+    let mut curve =
+        page.family("projected_hit_ratio", Kind::Gauge, "The hit rate with this multiple of the memory.");
+    for (factor, rate) in node.store.miss_ratio_curve().into_iter().flatten() {
+        curve.sample(&[("memory_factor", &factor.to_string())], rate);
+    }
+}
+
+fn membership(page: &mut Page, cluster: &Cluster) {
+    let (map, me) = (cluster.map(), cluster.me());
+    page.gauge("ready", "Whether new clients should be sent here.", u8::from(cluster.readiness().is_ok()));
+    page.gauge("map_epoch", "The epoch of the map in force.", map.epoch);
+    page.gauge("primary_vnodes", "Vnodes that this node is the primary of.", cluster.primary_vnodes());
+    page.gauge("copies", "Vnodes that this node has a copy of.", cluster.copies());
+    let filling = map.vnodes.iter().filter(|vnode| vnode.learners.contains(me)).count();
+    page.gauge("filling_copies", "Copies on this node that a move or a repair is filling.", filling);
+    let help = "The age of the oldest message that a peer has not confirmed.";
+    let mut lags = page.family("replication_lag_seconds", Kind::Gauge, help);
+    for contact in cluster.peers.contacts() {
+        if let Some(peer) = map.member(contact.node) {
+            lags.sample(&[("peer", &peer.name)], contact.lag.as_secs_f64());
+        }
     }
 }

@@ -35,7 +35,7 @@ impl Password {
             tokio::time::sleep(RELOAD_INTERVAL).await;
             let outcome = read(&self.path, &self.key).map(|tag| *self.tag.write() = tag);
             if usable && let Err(error) = &outcome {
-                tracing::warn!("keeping the last password: {error:#}");
+                tracing::warn!(error = format!("{error:#}"), "keeping the last password");
             }
             usable = outcome.is_ok();
         }

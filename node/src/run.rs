@@ -16,6 +16,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::client::{self, Port};
 use crate::cluster::{self, Cluster};
 use crate::limits::Limits;
+use crate::metrics::Exporter;
 use crate::node::Node;
 use crate::password::Password;
 use crate::{Flags, clock, commands, data, diagnostics, http, messaging};
@@ -58,7 +59,8 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     if let (Some(cluster), Some(membership)) = (&node.cluster, &flags.membership) {
         let listener = listen(flags.bind, membership.cluster_port)?;
         listeners.push(tokio::spawn(client::accept(node, listener, Port::Cluster)));
-        tokio::spawn(http::serve(node, listen(flags.bind, membership.http_port)?));
+        let exporter = Exporter::new(flags.description.clone());
+        tokio::spawn(http::serve(node, cluster, exporter, listen(flags.bind, membership.http_port)?));
         cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
     }
     tokio::spawn(data::tend(node));

@@ -23,7 +23,7 @@ pub enum Counter {
 }
 
 const COUNTERS: usize = Counter::Repairs as usize + 1;
-const SHARDS: usize = 32;
+pub const SHARDS: usize = 32;
 
 #[derive(Debug, Default)]
 #[repr(align(128))]
@@ -35,16 +35,22 @@ pub struct Stats([Shard; SHARDS]);
 impl Stats {
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
         if amount > 0 {
-            self.0[SHARD.with(|shard| *shard)].0[counter as usize].fetch_add(amount, Relaxed);
+            self.0[own_shard()].0[counter as usize].fetch_add(amount, Relaxed);
         }
     }
 
     pub fn get(&self, counter: Counter) -> u64 {
         self.0.iter().map(|shard| shard.0[counter as usize].load(Relaxed)).sum()
     }
+}
+
+/// Which of [`SHARDS`] this thread adds to.
+#[inline]
+pub fn own_shard() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+    SHARD.with(|shard| *shard)
 }
 
 /// The counts that change with every command, gathered for a batch and then added at once.

@@ -7,20 +7,27 @@ mod children;
 mod cluster;
 mod controller;
 mod lease;
+mod monitoring;
 mod objects;
 mod platform;
+mod pod_monitors;
 mod pods;
 mod reporter;
 mod revision;
 mod secrets;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
 use kube::Client;
+use shoal_telemetry::logs::Logs;
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use lease::Lease;
+use self::lease::Lease;
+use crate::metrics::Registry;
 
 /// The field manager of every write, and the source of every Event.
 const OPERATOR: &str = "shoal-operator";
@@ -37,6 +44,14 @@ pub struct Args {
     /// Where the Lease is kept
     #[arg(long, env = "POD_NAMESPACE", value_name = "NAMESPACE", default_value = "shoal-system")]
     lease_namespace: String,
+    /// The address for /metrics; `::` is every address of both families
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    metrics_bind: IpAddr,
+    /// The port for /metrics
+    #[arg(long, value_name = "PORT", default_value_t = 8080)]
+    metrics_port: u16,
+    #[command(flatten)]
+    pub logs: Logs,
 }
 
 /// Returns on SIGTERM or SIGINT.
@@ -44,10 +59,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     exit_on_panic();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster to connect to")?;
-    let identity = args.identity.unwrap_or_else(|| format!("{OPERATOR}-{:016x}", fastrand::u64(..)));
+    let identity = args.identity.clone().unwrap_or_else(|| format!("{OPERATOR}-{:016x}", fastrand::u64(..)));
     let lease = Lease::new(client.clone(), &args.lease_namespace, identity);
+    let metrics = Arc::new(Registry::default());
+    tokio::spawn(metrics.clone().serve(listen(SocketAddr::new(args.metrics_bind, args.metrics_port)).await?));
     tokio::select! {
-        _ = lead_in_turn(&client, &lease, &args.node_image) => {}
+        _ = lead_in_turn(&client, &lease, &args, &metrics) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
@@ -55,15 +72,27 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn lead_in_turn(client: &Client, lease: &Lease, node_image: &str) {
+async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let mut choices = vec![address];
+    // The host may have no IPv6 at all.
+    if address.ip() == Ipv6Addr::UNSPECIFIED {
+        choices.push((Ipv4Addr::UNSPECIFIED, address.port()).into());
+    }
+    let listener = TcpListener::bind(&choices[..]).await;
+    listener.with_context(|| format!("cannot serve metrics on {address}; see --metrics-port"))
+}
+
+async fn lead_in_turn(client: &Client, lease: &Lease, args: &Args, metrics: &Arc<Registry>) {
     loop {
         tracing::info!(identity = lease.identity(), "waiting for the Lease");
         let term = lease.acquire().await;
         tracing::info!("leading");
+        metrics.set_leading(true);
         tokio::select! {
-            () = controller::run(client.clone(), lease.clone(), node_image.to_owned()) => {}
+            () = controller::run(client.clone(), lease.clone(), args, metrics.clone()) => {}
             cause = lease.keep(term) => tracing::warn!(cause, "no longer leading"),
         }
+        metrics.set_leading(false);
     }
 }
 

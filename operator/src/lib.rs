@@ -2,6 +2,7 @@
 
 pub mod kubernetes;
 pub mod local;
+pub mod metrics;
 pub mod pki;
 pub mod spec;
 pub mod status;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_crds::Resolved;
+use shoal_telemetry::logs::Logs;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
@@ -23,6 +24,7 @@ use self::fleet::Fleet;
 use self::launch::{Launcher, Ports, Template};
 use self::manifest::Manifest;
 use self::platform::Local;
+use crate::metrics::{Meter, Outcome, Registry};
 use crate::spec::planner_spec;
 use crate::supervisor::{Desired, Inputs, Supervisor};
 
@@ -33,7 +35,8 @@ const TICK: Duration = Duration::from_millis(100);
 pub struct Args {
     /// A YAML file with one CacheCluster. Edits are applied while the cluster runs
     pub file: PathBuf,
-    /// Node i listens from this port + 10i: +0 plain, +1 cluster, +2 peer, +3 metrics
+    /// Node i listens from this port + 10i: +0 plain, +1 cluster, +2 peer, +3 metrics. The operator's
+    /// own metrics are at this port + 9
     #[arg(long, value_name = "PORT", default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
     pub base_port: u16,
     /// Keeps the map, the certificates, the nodes' logs and status.json [default: a temporary one]
@@ -42,6 +45,8 @@ pub struct Args {
     /// Only check the file, and print the spec with its defaults filled in
     #[arg(long)]
     pub check: bool,
+    #[command(flatten)]
+    pub logs: Logs,
 }
 
 /// Runs until a signal asks it to stop.
@@ -54,17 +59,23 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let ports = Ports::new(args.base_port);
     let directory = Directory::open(args.data_dir.as_deref(), manifest.name())?;
     ports.check_first(manifest.spec().nodes)?;
+    let registry = Arc::new(Registry::default());
+    registry.set_leading(true);
+    let meter = registry.meter(manifest.namespace(), manifest.name());
+    tokio::spawn(registry.serve(ports.listen_for_operator().await?));
     let credentials = directory.issue_certificates()?;
     let cluster = directory.cluster_id().to_owned();
-    let fleet = Fleet::new(Launcher::new(&directory, manifest.name(), ports)?, Template::of(manifest.spec()));
+    let launcher = Launcher::new(&directory, &manifest, ports, args.logs)?;
+    let fleet = Fleet::new(launcher, Template::of(manifest.spec()));
     let processes = fleet.subscribe();
     say(format!("Starting {} from {}; its files are in {}", manifest.name(), args.file.display(), directory));
 
-    let platform = Arc::new(Local::new(directory, fleet, ports));
+    let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone()));
     let (desired, wishes) = watch::channel(Desired { spec: planner_spec(manifest.spec()), generation: 1 });
-    let supervisor =
-        Supervisor::start(platform.clone(), Inputs { cluster, credentials, desired: wishes, processes });
-    let outcome = follow(manifest, &platform, &desired, ports).await;
+    let inputs = Inputs { cluster, credentials, desired: wishes, processes, meter: meter.clone() };
+    let supervisor = Supervisor::start(platform.clone(), inputs);
+    meter.count_reconcile(Outcome::Success);
+    let outcome = follow(manifest, &platform, &desired, ports, &meter).await;
     drop(supervisor);
     platform.close();
     say("Stopped");
@@ -76,6 +87,7 @@ async fn follow(
     platform: &Local,
     desired: &watch::Sender<Desired>,
     ports: Ports,
+    meter: &Meter,
 ) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -88,9 +100,15 @@ async fn follow(
             _ = terminate.recv() => return Ok(()),
             _ = child_ended.recv() => {}
             _ = ticks.tick() => match manifest.poll(|spec| ports.check_range(spec.nodes)) {
-                Ok(Some(spec)) => apply(spec, platform, desired),
+                Ok(Some(spec)) => {
+                    apply(spec, platform, desired);
+                    meter.count_reconcile(Outcome::Success);
+                }
                 Ok(None) => {}
-                Err(error) => console::warn("EditRefused", format!("{error:#}; the cluster stays as it was")),
+                Err(error) => {
+                    meter.count_reconcile(Outcome::Error);
+                    console::warn("EditRefused", format!("{error:#}; the cluster stays as it was"));
+                }
             },
         }
         platform.change_fleet(|_| {});

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use shoal_operator::{kubernetes, local};
-use tracing::Level;
+use shoal_telemetry::logs::{Level, Logs};
 
 /// Runs CacheClusters on Kubernetes or as local processes.
 #[derive(Parser)]
@@ -22,15 +22,16 @@ enum Command {
 #[tokio::main]
 async fn main() -> ExitCode {
     let command = Command::parse();
-    // `dev` prints its events itself.
-    let level = if matches!(command, Command::Dev(_)) { Level::WARN } else { Level::INFO };
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level).init();
-    let result = match command {
+    let (logs, default_level) = match &command {
+        Command::Run(args) => (args.logs, Level::Info),
+        // `dev` prints its events itself.
+        Command::Dev(args) => (args.logs, Level::Warn),
+        Command::Crd => (Logs::default(), Level::Info),
+    };
+    logs.start(default_level);
+    logs.conclude(match command {
         Command::Run(args) => kubernetes::run(args).await,
         Command::Dev(args) => local::run(args).await,
         Command::Crd => io::stdout().write_all(shoal_crds::crd_yaml().as_bytes()).map_err(Into::into),
-    };
-    result
-        .inspect_err(|error| eprintln!("error: {error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    })
 }

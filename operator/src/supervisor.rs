@@ -20,6 +20,8 @@ use shoal_planner::{Process, Spec};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use crate::metrics::Meter;
+
 pub use platform::{Platform, Record, Status, StoreError, Version};
 
 /// The platform's view of a cluster's processes, those that are stopping included.
@@ -40,6 +42,7 @@ pub struct Inputs {
     pub desired: watch::Receiver<Desired>,
     /// Must be complete from the start: a process that is left out is taken not to exist.
     pub processes: watch::Receiver<Processes>,
+    pub meter: Arc<Meter>,
 }
 
 /// Stops when dropped, and leaves the nodes running. Two for one cluster do no harm.
@@ -51,10 +54,11 @@ impl Supervisor {
     /// Logs in the tracing span that is current.
     pub fn start<P: Platform>(platform: Arc<P>, inputs: Inputs) -> Self {
         let mut tasks = JoinSet::new();
-        let actions = actions::Actions::start(&platform, &mut tasks);
+        let actions = actions::Actions::start(&platform, inputs.meter.clone(), &mut tasks);
         let nodes = nodes::Nodes::new(Identity::operator(&inputs.cluster), inputs.credentials);
         let ledger = ledger::Ledger::new(platform);
-        let planning = planning::Planning::new(inputs.desired, inputs.processes, nodes, ledger, actions);
+        let planning =
+            planning::Planning::new(inputs.desired, inputs.processes, nodes, ledger, actions, inputs.meter);
         spawn(&mut tasks, planning.run());
         Self { _tasks: tasks }
     }

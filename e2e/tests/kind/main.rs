@@ -6,6 +6,7 @@ mod alone {
     mod drain;
     mod frozen_zone;
     mod leader_change;
+    mod monitoring;
     mod operator_down;
 }
 mod edits_by_hand;

@@ -135,8 +135,10 @@ impl Connection {
             self.caller.session.client.note_activity(start);
         }
         // A task has yet to run, and is timed by itself.
-        if count > u64::from(matches!(pause, Pause::Task(_))) {
-            self.caller.time_batch(start, count, || self.pipeline.last());
+        let answered = count.saturating_sub(matches!(pause, Pause::Task(_)).into());
+        if answered > 0 {
+            let took = self.caller.time_batch(start, count, || self.pipeline.last());
+            self.node.diagnostics.latency.record(took, answered);
         }
         Ok(pause)
     }
@@ -176,7 +178,9 @@ impl Connection {
         drop(task);
         self.caller.session.profile_outdated = true;
         if !blocks {
-            self.caller.note_time(command, self.pipeline.last_args(), start.elapsed());
+            let took = start.elapsed();
+            self.caller.note_time(command, self.pipeline.last_args(), took);
+            self.node.diagnostics.latency.record(took, 1);
         }
         let unblocked = client.set_blocked(false);
         if muted && command.name != "client|reply" {
@@ -268,7 +272,7 @@ impl Connection {
                 "ERR output buffer limit: {unsent} bytes of replies went unread for too long; later commands get no reply"
             ),
         };
-        tracing::warn!(client = self.caller.session.client.id, "closing a connection: {reason}");
+        tracing::warn!(client = self.caller.session.client.id, reason, "closing a connection");
         Stop::Refused(Error::new(reason))
     }
 

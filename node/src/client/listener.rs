@@ -16,7 +16,7 @@ use crate::stats::Counter;
 
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
-pub async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,

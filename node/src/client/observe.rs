@@ -65,14 +65,14 @@ impl Caller {
         slow
     }
 
-    /// For `count` commands that began at the Unix time `start` and are answered now.
+    /// For `count` commands that began at the Unix time `start` and are answered now. Returns what they took.
     #[inline]
     pub(super) fn time_batch<'a>(
         &mut self,
         start: Duration,
         count: u64,
         last: impl FnOnce() -> Option<(&'static Command, Args<'a>)>,
-    ) {
+    ) -> Duration {
         let took = clock::unix_time().saturating_sub(start);
         if !std::mem::take(&mut self.timing.blamed) && took >= slowlog::threshold(self.session.node) {
             match last() {
@@ -80,5 +80,6 @@ impl Caller {
                 _ => self.timing.singly = COMMANDS_TIMED_SINGLY,
             }
         }
+        took
     }
 }

@@ -45,7 +45,7 @@ pub async fn keep(
             let start = Instant::now();
             let Err(error) = dial(node, cluster, &member).await;
             if start.elapsed() > HANDSHAKE_TIMEOUT + MAX_REDIAL {
-                tracing::info!(peer = member.name, "lost the link: {error:#}");
+                tracing::info!(peer = member.name, error = format!("{error:#}"), "lost the link");
                 pause = MIN_REDIAL;
             }
             sleep(pause).await;
@@ -59,7 +59,7 @@ pub async fn keep(
         next = tokio::select! {
             newer = accepted.recv() => newer,
             Err(error) = inbound::read(node, cluster, &member, open.connection, inbound) => {
-                tracing::info!(peer = member.name, "lost the link: {error:#}");
+                tracing::info!(peer = member.name, error = format!("{error:#}"), "lost the link");
                 drop(open);
                 accepted.recv().await
             }

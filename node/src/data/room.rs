@@ -84,7 +84,8 @@ pub fn make_room_for_replica(node: &'static Node, now_ms: u64) {
     }
 }
 
-fn evicts_anything(node: &Node) -> bool {
+/// Whether any key may go to make room. If not, a full node refuses writes.
+pub fn evicts_anything(node: &Node) -> bool {
     let eviction = node.settings().eviction;
     eviction.policy != EvictionPolicy::None && !eviction.only_with_ttl
 }

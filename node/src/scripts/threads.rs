@@ -83,9 +83,9 @@ impl Host for Line {
 
     fn log(&self, level: u8, text: &str) {
         match level {
-            0 | 1 => tracing::debug!(?text, "a script says"),
-            2 => tracing::info!(?text, "a script says"),
-            _ => tracing::warn!(?text, "a script says"),
+            0 | 1 => tracing::debug!(text, "a script says"),
+            2 => tracing::info!(text, "a script says"),
+            _ => tracing::warn!(text, "a script says"),
         }
     }
 }

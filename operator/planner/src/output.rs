@@ -35,6 +35,10 @@ pub struct Summary {
     pub ready_nodes: usize,
     /// Every vnode has a primary and all its copies, on live nodes.
     pub whole: bool,
+    /// Vnodes with fewer whole copies on live nodes than they have had.
+    pub vnodes_short: usize,
+    /// Vnodes without a live primary.
+    pub vnodes_unserved: usize,
     /// Any one node may be stopped now. The disruption budget allows one eviction if so, else none.
     pub may_disrupt: bool,
     /// The cluster is as the spec says, with whole copies and nothing left to do.

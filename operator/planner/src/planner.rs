@@ -13,13 +13,13 @@ use crate::health::{Detector, Health};
 use crate::history::History;
 use crate::lag::Lag;
 use crate::layout::{self, Patience};
-use crate::sizes::{self, Sizes};
+use crate::sizes::{self, Size, Sizes};
 use crate::state::first;
 use crate::status::{self, Status};
 use crate::survey::Survey;
 use crate::target::Target;
 use crate::view::View;
-use crate::{Observation, Plan, Reason, Spec, State, Summary, members, rollout, words};
+use crate::{Link, Observation, Plan, Reason, Spec, State, Summary, members, placement, rollout, words};
 
 /// Plans for one cluster. It holds only caches and timers, so a new one can take over at any point.
 #[derive(Debug, Default)]
@@ -60,6 +60,16 @@ impl Planner {
         self.warn(&mut draft, &plan.summary);
         (plan.state, plan.events) = draft.finish();
         plan
+    }
+
+    /// How far the bytes or keys of the node that strays most are from its share, once any move is
+    /// done: 0.2 is a fifth more or less. `None` before there is a placement. Changes no plan.
+    pub fn imbalance(&self, nodes: &[Observation]) -> Option<f64> {
+        let target = self.target.as_ref()?;
+        let heard = nodes.iter().filter(|node| node.link == Link::Open).map(|node| node.id).collect();
+        let mut sizes = vec![Size::default(); target.placement.copies.len()];
+        sizes::take_reported(&mut sizes, &View::new(nodes), heard);
+        Some(placement::imbalance(&target.domains, &target.placement, &sizes))
     }
 
     /// Makes the first map, once the nodes are there.

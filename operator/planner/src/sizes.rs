@@ -30,6 +30,16 @@ pub(crate) struct Size {
     pub bytes: u64,
 }
 
+/// Overwrites the sizes that the `heard` nodes have reported.
+pub(crate) fn take_reported(sizes: &mut [Size], view: &View, heard: NodeSet) {
+    for usage in heard.iter().filter_map(|id| view.report(id)?.usage.as_ref()).flatten() {
+        if let Some(size) = sizes.get_mut(usage.vnode.index()) {
+            // Bounded, so that sums over every copy of every vnode cannot overflow.
+            *size = Size { keys: usage.keys.min(1 << 36), bytes: usage.bytes.min(1 << 40) };
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Sizes {
     pub of: Vec<Size>,
@@ -57,12 +67,7 @@ impl Sizes {
                 *size = Size::default();
             }
         }
-        for usage in heard.iter().filter_map(|id| view.report(id)?.usage.as_ref()).flatten() {
-            if let Some(size) = self.of.get_mut(usage.vnode.index()) {
-                // Bounded, so that sums over every copy of every vnode cannot overflow.
-                *size = Size { keys: usage.keys.min(1 << 36), bytes: usage.bytes.min(1 << 40) };
-            }
-        }
+        take_reported(&mut self.of, view, heard);
     }
 
     fn bytes_by_node(&self, copies: impl Iterator<Item = NodeSet>) -> PerNode<f64> {

@@ -86,6 +86,8 @@ impl Status<'_> {
         Summary {
             ready_nodes: if blind { 0 } else { draft.in_state(MemberState::Serving).len() },
             whole,
+            vnodes_short: census.short,
+            vnodes_unserved: census.unserved,
             may_disrupt: whole
                 && census.unassured == 0
                 && self.lagging.is_empty()

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use k8s_openapi::NamespaceResourceScope;
-use kube::api::{ObjectMeta, Patch, PatchParams};
+use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::runtime::reflector::Store;
 use kube::{Api, Resource};
 use serde_json::Value;
@@ -28,6 +28,13 @@ pub enum Failure {
 impl Failure {
     pub fn obstacle(reason: &'static str, message: String) -> Self {
         Self::Obstacle(Obstacle { reason, message })
+    }
+
+    pub fn of_call(verb: &str, kind: &str, name: &str, error: &kube::Error) -> Self {
+        if is_stale(error) {
+            return Self::Stale;
+        }
+        Self::obstacle("ApplyFailed", format!("cannot {verb} {kind} {name}: {}", cause(error)))
     }
 }
 
@@ -95,9 +102,7 @@ impl<K: Watched + Resource<Scope = NamespaceResourceScope>> Child<K> {
         {
             return Ok(());
         }
-        if !self.cluster.context.lease.is_held().await.map_err(|error| self.failure(&error))? {
-            return Err(Failure::Stale);
-        }
+        self.confirm_lease().await?;
         let version = found.and_then(|found| found.meta().resource_version.as_deref());
         let mut object = wanted.clone();
         object["apiVersion"] = K::api_version(&()).into();
@@ -115,13 +120,30 @@ impl<K: Watched + Resource<Scope = NamespaceResourceScope>> Child<K> {
         self.write(found.as_deref(), wanted).await
     }
 
-    fn failure(&self, error: &kube::Error) -> Failure {
-        if is_stale(error) {
-            return Failure::Stale;
+    /// Goes by the cache alone: an object that is not there yet brings another pass when it is.
+    pub async fn delete(&mut self) -> Result<(), Failure> {
+        let owner = &self.cluster.owner;
+        let Some(found) = caches::get(&self.cache, owner, &self.name).filter(|it| owner.owns(it.meta()))
+        else {
+            return Ok(());
+        };
+        let ObjectMeta { uid, resource_version, deletion_timestamp, .. } = found.meta().clone();
+        if deletion_timestamp.is_none() {
+            self.confirm_lease().await?;
+            let preconditions = Some(Preconditions { uid, resource_version });
+            let params = DeleteParams { preconditions, ..DeleteParams::default() };
+            let deleted = call(self.api.delete(&self.name, &params)).await;
+            deleted.map_err(|error| Failure::of_call("delete", &K::kind(&()), &self.name, &error))?;
         }
-        Failure::obstacle(
-            "ApplyFailed",
-            format!("cannot apply {} {}: {}", K::kind(&()), self.name, cause(error)),
-        )
+        Ok(())
+    }
+
+    async fn confirm_lease(&self) -> Result<(), Failure> {
+        let held = self.cluster.context.lease.is_held().await.map_err(|error| self.failure(&error))?;
+        held.then_some(()).ok_or(Failure::Stale)
+    }
+
+    fn failure(&self, error: &kube::Error) -> Failure {
+        Failure::of_call("apply", &K::kind(&()), &self.name, error)
     }
 }

@@ -17,6 +17,7 @@ use shoal_crds::CacheCluster;
 use tokio::task::JoinSet;
 
 use super::objects::{CLUSTER_LABEL, Owner};
+use super::pod_monitors::PodMonitors;
 
 /// A CacheCluster that may be undecodable. Without the guard, one would stop the watch for all.
 pub type Guarded = DeserializeGuard<CacheCluster>;
@@ -41,6 +42,8 @@ pub struct Caches {
     pub services: Store<Service>,
     pub budgets: Store<PodDisruptionBudget>,
     pub secrets: Store<Secret>,
+    /// Not waited for, since no failover should depend on it.
+    pub pod_monitors: PodMonitors,
 }
 
 impl Caches {
@@ -59,6 +62,7 @@ impl Caches {
             services: watches.start_labelled(),
             budgets: watches.start_labelled(),
             secrets: watches.start_labelled(),
+            pod_monitors: PodMonitors::watch(client, watches.tasks, watches.announce.clone()),
         };
         filled(&caches.clusters).await;
         filled(&caches.pods).await;
@@ -127,7 +131,7 @@ impl Watches<'_> {
                     }
                     Ok(watcher::Event::InitDone) => announce(Change::All),
                     Ok(watcher::Event::Init | watcher::Event::InitApply(_)) => {}
-                    Err(error) => tracing::warn!(%error, "cannot watch {}", K::plural(&())),
+                    Err(error) => tracing::warn!(%error, resource = %K::plural(&()), "cannot watch"),
                 }
             }
         });

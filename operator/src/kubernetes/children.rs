@@ -11,8 +11,10 @@ use tokio::time::{sleep, timeout};
 
 use super::apply::{Child, Failure};
 use super::cluster::{Cluster, Wanted, update};
+use super::monitoring::Monitoring;
 use super::objects;
 use super::secrets::{AppSecret, Certificates};
+use crate::metrics::Outcome;
 use crate::status::Obstacle;
 
 /// Bounds the rate of passes, whatever keeps changing the children.
@@ -59,8 +61,9 @@ async fn record(cluster: &Cluster, generation: i64, failures: &[Failure]) {
         Failure::Stale => None,
     });
     if obstacle.is_none() && !failures.is_empty() {
-        return;
+        return cluster.meter.count_reconcile(Outcome::Conflict);
     }
+    cluster.meter.count_reconcile(if obstacle.is_some() { Outcome::Error } else { Outcome::Success });
     let is_new = cluster.applied.borrow().obstacle != obstacle;
     update(&cluster.applied, |applied| *applied = Applied { generation, obstacle: obstacle.clone() });
     if let Some(obstacle) = obstacle.filter(|_| is_new) {
@@ -76,6 +79,7 @@ struct Children {
     nodes_service: Child<Service>,
     budget: Child<PodDisruptionBudget>,
     stateful_set: Child<StatefulSet>,
+    monitoring: Monitoring,
 }
 
 impl Children {
@@ -89,6 +93,7 @@ impl Children {
             nodes_service: Child::new(cluster, &caches.services, owner.nodes_service()),
             budget: Child::new(cluster, &caches.budgets, owner.name.clone()),
             stateful_set: Child::new(cluster, &caches.stateful_sets, owner.name.clone()),
+            monitoring: Monitoring::new(cluster),
         }
     }
 
@@ -107,9 +112,8 @@ impl Children {
             if let (Some(revision), Some(replicas)) = (&wanted.revision, wanted.replicas)
                 && (found.is_some() || secrets.is_ok())
             {
-                self.stateful_set
-                    .write(found.as_deref(), objects::stateful_set(owner, revision, replicas))
-                    .await?;
+                let set = objects::stateful_set(owner, revision, replicas, self.cluster.context.node_logs);
+                self.stateful_set.write(found.as_deref(), set).await?;
             }
             secrets
         };
@@ -118,7 +122,8 @@ impl Children {
             budget,
             self.client_service.apply(objects::client_service(owner)),
             self.nodes_service.apply(objects::nodes_service(owner)),
+            self.monitoring.apply(wanted.monitoring.as_ref()),
         );
-        <[_; 4]>::from(results).into_iter().filter_map(Result::err).collect()
+        <[_; 5]>::from(results).into_iter().filter_map(Result::err).collect()
     }
 }

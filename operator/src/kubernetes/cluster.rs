@@ -9,7 +9,8 @@ use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::{Api, Client, Resource, ResourceExt as _};
 use shoal_api::tls::Credentials;
-use shoal_crds::Resolved;
+use shoal_crds::{MonitoringSpec, Resolved};
+use shoal_telemetry::logs::Logs;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -19,6 +20,7 @@ use super::lease::Lease;
 use super::objects::{Evictions, Owner, ZONE_LABEL};
 use super::revision::Revision;
 use super::{call, cause, pods, reporter};
+use crate::metrics::{Meter, Registry};
 use crate::spec::planner_spec;
 use crate::status::Obstacle;
 use crate::supervisor::{Desired, Inputs, Processes, Status, Supervisor};
@@ -31,12 +33,15 @@ pub struct Context {
     pub lease: Lease,
     pub caches: Caches,
     pub default_image: String,
+    pub node_logs: Logs,
+    pub metrics: Arc<Registry>,
 }
 
 /// What one cluster's loops and its supervisor tell each other.
 pub struct Cluster {
     pub context: Arc<Context>,
     pub owner: Owner,
+    pub meter: Arc<Meter>,
     pub wanted: watch::Sender<Wanted>,
     pub applied: watch::Sender<Applied>,
     pub credentials: watch::Sender<Option<Credentials>>,
@@ -52,6 +57,7 @@ pub struct Wanted {
     pub revision: Option<Revision>,
     pub replicas: Option<usize>,
     pub evictions: Option<Evictions>,
+    pub monitoring: Option<MonitoringSpec>,
 }
 
 impl Cluster {
@@ -71,7 +77,9 @@ pub fn update<T: Clone + PartialEq>(channel: &watch::Sender<T>, change: impl FnO
 
 pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<()>) {
     let (wanted, applied, credentials, supervised, unfed) = Default::default();
-    let cluster = Arc::new(Cluster { context, owner, wanted, applied, credentials, supervised, unfed });
+    let meter = context.metrics.meter(&owner.namespace, &owner.name);
+    let cluster =
+        Arc::new(Cluster { context, owner, meter, wanted, applied, credentials, supervised, unfed });
     let feed = Feed { cluster: cluster.clone(), spec: None, zones: HashMap::new(), running: None };
     tokio::join!(
         feed.run(changes.clone()),
@@ -135,7 +143,10 @@ impl Feed {
             Some((owner.ordinal_of(pod)?, pods::process(owner, pod, zone, outdated)))
         };
         let processes = pods.iter().filter_map(process).collect();
-        update(&cluster.wanted, |wanted| (wanted.generation, wanted.revision) = (generation, Some(revision)));
+        update(&cluster.wanted, |wanted| {
+            (wanted.generation, wanted.revision) = (generation, Some(revision));
+            wanted.monitoring = Some(spec.monitoring.clone());
+        });
         self.supervise(Desired { spec: planner_spec(&spec), generation }, processes);
         Ok(())
     }
@@ -152,6 +163,7 @@ impl Feed {
                 credentials,
                 desired: desired.subscribe(),
                 processes: processes.subscribe(),
+                meter: self.cluster.meter.clone(),
             };
             let supervisor = Supervisor::start(self.cluster.clone(), inputs);
             self.running = Some(Running { desired, processes, _supervisor: supervisor });

@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use kube::{Client, Resource as _};
+use shoal_telemetry::logs::Logs;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tracing::Instrument as _;
 
+use super::Args;
 use super::caches::{Caches, Change};
 use super::cluster::{self, Context};
 use super::lease::Lease;
 use super::objects::Owner;
+use crate::metrics::Registry;
 
 /// Dropping it stops the task.
 struct Worker {
@@ -20,7 +23,7 @@ struct Worker {
 }
 
 /// Runs until it is dropped.
-pub async fn run(client: Client, lease: Lease, default_image: String) {
+pub async fn run(client: Client, lease: Lease, args: &Args, metrics: Arc<Registry>) {
     let workers = Arc::new(Mutex::new(BTreeMap::<Owner, Worker>::new()));
     let changed = Arc::new(Notify::new());
     let announce = {
@@ -34,7 +37,9 @@ pub async fn run(client: Client, lease: Lease, default_image: String) {
     };
     let mut watches = JoinSet::new();
     let caches = Caches::fill(&client, &mut watches, announce).await;
-    let context = Arc::new(Context { client, lease, caches, default_image });
+    // One collector reads all logs, but debugging the operator is no reason to debug every node.
+    let (default_image, node_logs) = (args.node_image.clone(), Logs { level: None, ..args.logs });
+    let context = Arc::new(Context { client, lease, caches, default_image, node_logs, metrics });
     loop {
         match_clusters(&mut workers.lock().expect("a panic ends the process"), &context);
         changed.notified().await;
@@ -61,7 +66,8 @@ fn match_clusters(workers: &mut BTreeMap<Owner, Worker>, context: &Arc<Context>)
     workers.retain(|owner, _| owners.contains(owner));
     for owner in owners {
         workers.entry(owner).or_insert_with_key(|owner| {
-            let span = tracing::info_span!("cluster", namespace = owner.namespace, name = owner.name);
+            // At a lower level, warnings would lose these fields when only they are logged.
+            let span = tracing::error_span!("cluster", namespace = owner.namespace, cluster = owner.name);
             let (changes, receiver) = watch::channel(());
             let mut task = JoinSet::new();
             task.spawn(cluster::run(context.clone(), owner.clone(), receiver).instrument(span));

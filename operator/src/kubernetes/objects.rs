@@ -9,6 +9,7 @@ use kube::{Resource as _, ResourceExt as _};
 use serde_json::{Value, json};
 use shoal_crds::CacheCluster;
 use shoal_map::NodeId;
+use shoal_telemetry::logs::Logs;
 
 use super::OPERATOR;
 use super::revision::{REVISION_ANNOTATION, Revision};
@@ -23,7 +24,7 @@ pub const PASSWORD_KEY: &str = "password";
 pub const PLAIN_PORT: u16 = 6379;
 pub const CLUSTER_PORT: u16 = 6380;
 pub const PEER_PORT: u16 = 6381;
-const HTTP_PORT: u16 = 6382;
+pub const HTTP_PORT: u16 = 6382;
 
 const TLS_DIR: &str = "/etc/shoal/tls";
 const PASSWORD_DIR: &str = "/etc/shoal/password";
@@ -104,7 +105,7 @@ impl Owner {
         json!({CLUSTER_LABEL: self.name, "app.kubernetes.io/name": "shoal", "app.kubernetes.io/managed-by": OPERATOR})
     }
 
-    fn match_labels(&self) -> Value {
+    pub fn match_labels(&self) -> Value {
         json!({CLUSTER_LABEL: self.name})
     }
 }
@@ -164,7 +165,7 @@ pub fn secret(owner: &Owner, name: &str, data: &SecretData) -> Value {
     json!({"metadata": owner.metadata(name), "data": data})
 }
 
-pub fn stateful_set(owner: &Owner, revision: &Revision, replicas: usize) -> Value {
+pub fn stateful_set(owner: &Owner, revision: &Revision, replicas: usize, logs: Logs) -> Value {
     json!({
         "metadata": owner.metadata(&owner.name),
         "spec": {
@@ -179,13 +180,13 @@ pub fn stateful_set(owner: &Owner, revision: &Revision, replicas: usize) -> Valu
                     "labels": owner.labels(),
                     "annotations": {UID_ANNOTATION: owner.uid, REVISION_ANNOTATION: json!(revision).to_string()},
                 },
-                "spec": pod_spec(owner, revision),
+                "spec": pod_spec(owner, revision, logs),
             },
         },
     })
 }
 
-fn pod_spec(owner: &Owner, revision: &Revision) -> Value {
+fn pod_spec(owner: &Owner, revision: &Revision, logs: Logs) -> Value {
     let siblings = json!({"matchLabels": owner.match_labels()});
     json!({
         "automountServiceAccountToken": false,
@@ -200,7 +201,7 @@ fn pod_spec(owner: &Owner, revision: &Revision) -> Value {
         "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
             {"weight": 100, "podAffinityTerm": {"topologyKey": HOST_LABEL, "labelSelector": siblings}},
         ]}},
-        "containers": [container(owner, revision)],
+        "containers": [container(owner, revision, logs)],
         "volumes": [
             {"name": "tls", "secret": {"secretName": owner.node_secret()}},
             {"name": "password", "secret": {
@@ -211,7 +212,7 @@ fn pod_spec(owner: &Owner, revision: &Revision) -> Value {
     })
 }
 
-fn container(owner: &Owner, revision: &Revision) -> Value {
+fn container(owner: &Owner, revision: &Revision, logs: Logs) -> Value {
     let port = |name: &str, port: u16| json!({"name": name, "containerPort": port, "protocol": "TCP"});
     let probe = |path: &str, period_seconds: u32, failures: u32| {
         json!({
@@ -227,13 +228,7 @@ fn container(owner: &Owner, revision: &Revision) -> Value {
         "image": revision.image,
         "command": ["shoal-node"],
         "args": arguments(owner),
-        // From the pod as admitted, which a LimitRange or a webhook may have changed. The CPU
-        // request arrives rounded up to whole cores.
-        "env": [
-            {"name": "POD_NAME", "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": "metadata.name"}}},
-            {"name": "MEMORY_LIMIT", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory", "divisor": "1"}}},
-            {"name": "CPU_REQUEST", "valueFrom": {"resourceFieldRef": {"resource": "requests.cpu", "divisor": "1"}}},
-        ],
+        "env": environment(owner, logs),
         "ports": [
             port("redis", PLAIN_PORT), port("cluster", CLUSTER_PORT), port("peer", PEER_PORT), port("http", HTTP_PORT),
         ],
@@ -254,6 +249,22 @@ fn container(owner: &Owner, revision: &Revision) -> Value {
             {"name": "password", "mountPath": PASSWORD_DIR, "readOnly": true},
         ],
     })
+}
+
+fn environment(owner: &Owner, logs: Logs) -> Vec<Value> {
+    // From the pod as admitted, which a LimitRange or a webhook may have changed. Each is rounded
+    // up to a multiple of its divisor.
+    let resource = |name: &str, resource: &str, divisor: &str| json!({"name": name, "valueFrom": {"resourceFieldRef": {"resource": resource, "divisor": divisor}}});
+    let mut variables = vec![
+        json!({"name": "POD_NAME", "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": "metadata.name"}}}),
+        resource("MEMORY_LIMIT", "limits.memory", "1"),
+        resource("CPU_REQUEST", "requests.cpu", "1"),
+        resource("SHOAL_CPU_MILLICORES", "requests.cpu", "1m"),
+        json!({"name": "SHOAL_NAMESPACE", "value": owner.namespace}),
+        json!({"name": "SHOAL_CLUSTER", "value": owner.name}),
+    ];
+    variables.extend(logs.environment().map(|(name, value)| json!({"name": name, "value": value})));
+    variables
 }
 
 fn arguments(owner: &Owner) -> Vec<String> {
@@ -291,7 +302,7 @@ pub mod tests {
 
     /// As the StatefulSet controller would make it.
     pub fn pod(owner: &Owner, name: &str) -> Pod {
-        let mut pod = stateful_set(owner, &revision(), 3)["spec"]["template"].take();
+        let mut pod = stateful_set(owner, &revision(), 3, Logs::default())["spec"]["template"].take();
         pod["metadata"]["name"] = name.into();
         pod["metadata"]["namespace"] = owner.namespace.clone().into();
         serde_json::from_value(pod).unwrap()
@@ -305,7 +316,7 @@ pub mod tests {
             nodes_service(&owner),
             disruption_budget(&owner, Evictions::None, 3),
             secret(&owner, "demo-app", &SecretData::new()),
-            stateful_set(&owner, &revision(), 3),
+            stateful_set(&owner, &revision(), 3, Logs::default()),
         ] {
             let metadata: ObjectMeta = serde_json::from_value(child["metadata"].take()).unwrap();
             assert!(owner.owns(&metadata));

@@ -61,6 +61,7 @@ fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> O
     let mut status = compose(sources, object.meta().generation?, caches.pods(owner).len(), previous)?;
     status.selector = owner.selector();
     keep_transition_times(&mut status, previous);
+    cluster.meter.figures().status = Some(status.clone());
     (status != *previous).then_some(status)
 }
 

@@ -11,8 +11,10 @@ use anyhow::{Context, bail, ensure};
 use shoal_crds::Resolved;
 use shoal_map::NodeId;
 use shoal_planner::Process;
+use shoal_telemetry::logs::Logs;
 
 use super::directory::Directory;
+use super::manifest::Manifest;
 
 const PROGRAM: &str = "shoal-node";
 pub const HOST: Ipv4Addr = Ipv4Addr::LOCALHOST;
@@ -48,6 +50,20 @@ impl Ports {
         self.base.saturating_add(10 * u16::from(node.0) + port as u16)
     }
 
+    /// For the operator's own metrics: the last port before the second node's.
+    pub fn of_operator(self) -> u16 {
+        self.base.saturating_add(9)
+    }
+
+    pub async fn listen_for_operator(self) -> anyhow::Result<tokio::net::TcpListener> {
+        let port = self.of_operator();
+        tokio::net::TcpListener::bind((HOST, port)).await.with_context(|| {
+            format!(
+                "cannot use port {port} for the operator's metrics; free it, or choose another --base-port"
+            )
+        })
+    }
+
     /// Leaves room for the one extra node that a rollout may need.
     pub fn check_range(self, nodes: u8) -> anyhow::Result<()> {
         let fits = self.of(NodeId(nodes), Port::Http) < u16::MAX;
@@ -80,8 +96,8 @@ impl Ports {
 pub struct Template {
     memory_bytes: u64,
     threads: u64,
-    // These two change nothing in the process, but roll it as they would a pod.
     cpu_millicores: u64,
+    /// Changes nothing in the process, but rolls it as it would a pod.
     image: Option<String>,
 }
 
@@ -94,21 +110,30 @@ impl Template {
 
 pub struct Launcher {
     program: PathBuf,
+    namespace: String,
     cluster_name: String,
     cluster_id: String,
     tls: PathBuf,
     logs: PathBuf,
+    logging: Logs,
     ports: Ports,
 }
 
 impl Launcher {
-    pub fn new(directory: &Directory, cluster_name: &str, ports: Ports) -> anyhow::Result<Self> {
+    pub fn new(
+        directory: &Directory,
+        manifest: &Manifest,
+        ports: Ports,
+        logging: Logs,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             program: find_program()?,
-            cluster_name: cluster_name.to_owned(),
+            namespace: manifest.namespace().to_owned(),
+            cluster_name: manifest.name().to_owned(),
             cluster_id: directory.cluster_id().to_owned(),
             tls: directory.node_tls(),
             logs: directory.logs(),
+            logging,
             ports,
         })
     }
@@ -137,6 +162,9 @@ impl Launcher {
         command.args(["--memory-limit", &template.memory_bytes.to_string()]);
         command.args(["--threads", &template.threads.to_string()]);
         command.arg("--tls-dir").arg(&self.tls);
+        command.env("SHOAL_NAMESPACE", &self.namespace).env("SHOAL_CLUSTER", &self.cluster_name);
+        command.env("SHOAL_CPU_MILLICORES", template.cpu_millicores.to_string());
+        command.envs(self.logging.environment());
         for (port, flag) in Port::FLAGS {
             command.args([flag, &self.ports.of(node, port).to_string()]);
         }

@@ -37,6 +37,10 @@ impl Manifest {
         self.cluster.metadata.name.as_deref().unwrap_or_default()
     }
 
+    pub fn namespace(&self) -> &str {
+        namespace(&self.cluster)
+    }
+
     pub fn spec(&self) -> &Resolved {
         &self.spec
     }
@@ -64,17 +68,25 @@ impl Manifest {
         }
         self.judged = before;
         let (cluster, spec) = parse(&self.path, &self.judged)?;
-        ensure!(
-            cluster.name_any() == self.name(),
-            "{}: metadata.name cannot change while the cluster runs: put back {:?}, or start dev again",
-            self.path.display(),
-            self.name()
-        );
+        for (field, new, old) in [
+            ("name", &*cluster.name_any(), self.name()),
+            ("namespace", namespace(&cluster), self.namespace()),
+        ] {
+            ensure!(
+                new == old,
+                "{}: metadata.{field} cannot change while the cluster runs: put back {old:?}, or start dev again",
+                self.path.display()
+            );
+        }
         admit(&spec)?;
         let changed = spec != self.spec;
         (self.cluster, self.spec) = (cluster, spec);
         Ok(changed.then_some(&self.spec))
     }
+}
+
+fn namespace(cluster: &CacheCluster) -> &str {
+    cluster.metadata.namespace.as_deref().filter(|name| !name.is_empty()).unwrap_or("default")
 }
 
 fn read(path: &Path) -> Contents {

@@ -1,6 +1,6 @@
 //! What the supervisor sees of a machine: a directory, child processes and a terminal.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use shoal_crds::CacheClusterStatus;
 use shoal_map::NodeId;
@@ -10,6 +10,7 @@ use super::console;
 use super::directory::Directory;
 use super::fleet::Fleet;
 use super::launch::{HOST, Port, Ports};
+use crate::metrics::Meter;
 use crate::status::{describe, keep_transition_times};
 use crate::supervisor::{Platform, Record, Status, StoreError, Version};
 
@@ -21,6 +22,7 @@ struct Open {
     fleet: Fleet,
     directory: Directory,
     ports: Ports,
+    meter: Arc<Meter>,
     status: CacheClusterStatus,
     /// What the user has last been told.
     summary: Summary,
@@ -28,10 +30,18 @@ struct Open {
 }
 
 impl Local {
-    pub fn new(directory: Directory, fleet: Fleet, ports: Ports) -> Self {
+    pub fn new(directory: Directory, fleet: Fleet, ports: Ports, meter: Arc<Meter>) -> Self {
         let status = CacheClusterStatus { observed_generation: -1, ..Default::default() };
         let summary = Summary::default();
-        Self(Mutex::new(Some(Open { fleet, directory, ports, status, summary, has_been_ready: false })))
+        Self(Mutex::new(Some(Open {
+            fleet,
+            directory,
+            ports,
+            meter,
+            status,
+            summary,
+            has_been_ready: false,
+        })))
     }
 
     /// Brings the processes in line with the fleet as `change` leaves it.
@@ -107,6 +117,7 @@ impl Platform for Local {
 
 impl Open {
     fn write_status(&self) -> anyhow::Result<()> {
+        self.meter.figures().status = Some(self.status.clone());
         let pids = self.fleet.pids();
         let mut status = serde_json::json!(self.status);
         status["nodes"] = pids.len().into();
@@ -133,11 +144,12 @@ impl Open {
 fn how_to_connect(ports: Ports, nodes: usize) -> String {
     let [plain, cluster, http] =
         [Port::Plain, Port::Cluster, Port::Http].map(|port| ports.of(NodeId(0), port));
+    let operator = ports.of_operator();
     let others = if nodes > 1 { " Each further node has the same ports plus 10." } else { "" };
     format!(
         "\n  Any client:        redis-cli -p {plain}    (redis://{HOST}:{plain})\
          \n  A cluster client:  redis-cli -c -p {cluster}\
-         \n  Metrics:           http://{HOST}:{http}/metrics\
+         \n  Metrics:           http://{HOST}:{http}/metrics    (the operator's: port {operator})\
          \n\n  No password is needed.{others}\
          \n  Edit the file to change the cluster, and press Ctrl-C to stop it.\n"
     )

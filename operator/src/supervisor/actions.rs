@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::platform::bounded;
 use super::{Platform, Status, Version, spawn};
+use crate::metrics::Meter;
 
 const RETRY: Duration = Duration::from_secs(1);
 /// A move changes its progress with every batch.
@@ -34,13 +35,19 @@ pub struct Actions {
     status: watch::Sender<Option<Status>>,
     events: mpsc::Sender<Event>,
     doubts: Arc<Notify>,
+    meter: Arc<Meter>,
 }
 
 impl Actions {
-    pub fn start<P: Platform>(platform: &Arc<P>, tasks: &mut JoinSet<()>) -> Self {
+    pub fn start<P: Platform>(platform: &Arc<P>, meter: Arc<Meter>, tasks: &mut JoinSet<()>) -> Self {
         let (events, queued) = mpsc::channel(QUEUED_EVENTS);
-        let actions =
-            Self { orders: Default::default(), status: Default::default(), events, doubts: Arc::default() };
+        let actions = Self {
+            orders: Default::default(),
+            status: Default::default(),
+            events,
+            doubts: Arc::default(),
+            meter,
+        };
         let executor = || Executor {
             platform: platform.clone(),
             orders: actions.orders.subscribe(),
@@ -66,11 +73,13 @@ impl Actions {
     }
 
     pub fn publish_status(&self, status: Status) {
+        self.meter.figures().summary = Some(status.summary.clone());
         update(&self.status, Some(status));
     }
 
     pub fn publish_events(&self, events: impl IntoIterator<Item = Event>) {
         for event in events {
+            self.meter.count_event(event.reason);
             if let Err(unsent) = self.events.try_send(event) {
                 give_up_on(&unsent.into_inner());
             }
@@ -181,7 +190,7 @@ async fn succeeded<T>(purpose: &str, call: impl Future<Output = anyhow::Result<T
     match bounded(call).await {
         Ok(value) => Some(value),
         Err(error) => {
-            tracing::warn!(error = format!("{error:#}"), "cannot {purpose}");
+            tracing::warn!(error = format!("{error:#}"), purpose, "a call to the platform failed");
             sleep(RETRY).await;
             None
         }

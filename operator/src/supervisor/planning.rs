@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use shoal_map::{Epoch, NodeId};
+use shoal_map::{Epoch, Lead, Map, NodeId};
 use shoal_planner::{Condition, Event, Link, Observation, Plan, Planner, Reason, Spec, State, Summary};
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -12,12 +12,14 @@ use super::actions::{Actions, Orders};
 use super::ledger::{Ledger, Standing};
 use super::nodes::Nodes;
 use super::{Desired, Platform, Processes, Status, StoreError};
+use crate::metrics::Meter;
 
 const TICK: Duration = Duration::from_millis(100);
 const SHORTEST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 /// The store must fail for this long before the status says so.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
+const WEIGH_INTERVAL: Duration = Duration::from_secs(2);
 /// A recovered map skips this many epochs, because a node that is out of reach may hold a later
 /// one, and two different maps must never share an epoch.
 const RECOVERY_LEAP: u64 = 1000;
@@ -28,6 +30,9 @@ pub struct Planning<P> {
     nodes: Nodes,
     ledger: Ledger<P>,
     actions: Actions,
+    meter: Arc<Meter>,
+    /// When the imbalance is next measured.
+    weigh_at: Instant,
     planner: Planner,
     summary: Summary,
     /// A state whose storing may or may not have happened, and the events that go with it.
@@ -46,9 +51,22 @@ impl<P: Platform> Planning<P> {
         nodes: Nodes,
         ledger: Ledger<P>,
         actions: Actions,
+        meter: Arc<Meter>,
     ) -> Self {
         let (planner, summary) = Default::default();
-        Self { desired, processes, nodes, ledger, actions, planner, summary, unconfirmed: None }
+        let weigh_at = Instant::now();
+        Self {
+            desired,
+            processes,
+            nodes,
+            ledger,
+            actions,
+            meter,
+            weigh_at,
+            planner,
+            summary,
+            unconfirmed: None,
+        }
     }
 
     pub async fn run(mut self) {
@@ -86,6 +104,7 @@ impl<P: Platform> Planning<P> {
             return sleep(SHORTEST_RETRY.mul_f32(fastrand::f32())).await;
         }
         tracing::warn!(%error, "cannot store the map");
+        self.meter.figures().map_errors += 1;
         if failing_for >= STALLED_AFTER {
             let message = format!("nodes keep their map, and nothing can fail over or move: {error}");
             let stalled = Condition { holds: true, reason: Reason::MapNotStored, message };
@@ -101,6 +120,7 @@ impl<P: Platform> Planning<P> {
     async fn step(&mut self) -> Result<Next, StoreError> {
         // Before the processes, which a platform marks as outdated before it announces a generation.
         let Desired { spec, generation } = self.desired.borrow_and_update().clone();
+        self.meter.figures().desired_nodes = Some(spec.nodes);
         let mut nodes = self.observe();
         // Found before the store is read: a node that is still ahead of the store after that cannot
         // be explained by another supervisor, which stores before it pushes.
@@ -141,7 +161,7 @@ impl<P: Platform> Planning<P> {
         let before = self.ledger.state().clone();
         self.ledger.reload().await?;
         match self.unconfirmed.take() {
-            Some((state, events)) if state == *self.ledger.state() => self.actions.publish_events(events),
+            Some((state, events)) if state == *self.ledger.state() => self.announce(&before, events),
             // Its caches and timers are about a history that someone else has continued.
             _ if before != *self.ledger.state() => self.planner = Planner::default(),
             _ => {}
@@ -167,8 +187,18 @@ impl<P: Platform> Planning<P> {
     async fn plan(&mut self, spec: Spec, nodes: Vec<Observation>) -> Plan {
         let (mut planner, state) = (std::mem::take(&mut self.planner), self.ledger.state().clone());
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let planned =
-            tokio::task::spawn_blocking(move || (planner.plan(&spec, &state, &nodes, now), planner));
+        let meter = (Instant::now() >= self.weigh_at).then(|| self.meter.clone());
+        if meter.is_some() {
+            self.weigh_at = Instant::now() + WEIGH_INTERVAL;
+        }
+        let planned = tokio::task::spawn_blocking(move || {
+            let plan = planner.plan(&spec, &state, &nodes, now);
+            if let Some(meter) = meter {
+                let imbalance = planner.imbalance(&nodes);
+                meter.figures().imbalance = imbalance;
+            }
+            (plan, planner)
+        });
         match planned.await.map_err(|error| error.try_into_panic()) {
             Ok((plan, planner)) => {
                 self.planner = planner;
@@ -199,11 +229,11 @@ impl<P: Platform> Planning<P> {
     }
 
     async fn store(&mut self, state: State, events: Vec<Event>) -> Result<(), StoreError> {
-        let state = Arc::new(state);
+        let (before, state) = (self.ledger.state().clone(), Arc::new(state));
         match self.ledger.store(state.clone()).await {
             Ok(()) => {
                 self.nodes.push(&state.map);
-                self.actions.publish_events(events);
+                self.announce(&before, events);
                 Ok(())
             }
             Err(StoreError::Conflict) => Err(StoreError::Conflict),
@@ -212,6 +242,13 @@ impl<P: Platform> Planning<P> {
                 Err(error)
             }
         }
+    }
+
+    /// For a state of this supervisor's that is now known to have been stored over `before`.
+    fn announce(&self, before: &State, events: Vec<Event>) {
+        let failed_over = deposes_a_primary(&before.map, &self.ledger.state().map);
+        self.meter.figures().failovers += u64::from(failed_over);
+        self.actions.publish_events(events);
     }
 
     fn order(&self, processes: usize, restart: Option<NodeId>) {
@@ -225,6 +262,15 @@ impl<P: Platform> Planning<P> {
             summary: self.summary.clone(),
         });
     }
+}
+
+/// Every failover begins so, and no planned handover does.
+fn deposes_a_primary(before: &Map, after: &Map) -> bool {
+    before
+        .vnodes
+        .iter()
+        .zip(&after.vnodes)
+        .any(|(old, new)| old.lead != Lead::Vacant && new.lead == Lead::Vacant)
 }
 
 /// The latest epoch that a node which can be asked for its map has reported.

@@ -80,7 +80,11 @@ impl Dev {
 
     /// Does not wait for anything.
     pub fn spawn(spec: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
-        let (folder, manifest) = (TempDir::with_prefix("shoal-test-")?, manifest(&spec));
+        Self::spawn_manifest(manifest(&spec), ports, adjust)
+    }
+
+    pub fn spawn_manifest(manifest: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
+        let folder = TempDir::with_prefix("shoal-test-")?;
         fs::write(folder.path().join("cluster.yaml"), yaml::write(&manifest))?;
         let mut command = Self::command(&folder, &ports)?;
         adjust(&mut command);

@@ -5,12 +5,14 @@ mod history;
 mod load;
 mod nodes;
 mod phase;
+mod prometheus;
 mod proxy;
 mod rig;
 
 pub use dev::{Dev, manifest};
 pub use history::{Clients, Verdict};
 pub use load::Load;
-pub use nodes::{Node, Ports, is_running, peak_memory_bytes, program, send};
+pub use nodes::{Node, Ports, http_get, is_running, peak_memory_bytes, program, send};
 pub use phase::Phase;
+pub use prometheus::Prometheus;
 pub use rig::Rig;

@@ -45,6 +45,11 @@ impl Ports {
         Node { port: self.base + 10 * index as u16 }
     }
 
+    /// Where `dev` serves the operator's metrics.
+    pub fn operator(&self) -> u16 {
+        self.base + 9
+    }
+
     /// Every node holds its share of copies and primaries, and together they hold no more.
     pub fn verify_placement(&self, nodes: usize, factor: usize) -> Result<()> {
         eventually(|| {
@@ -102,13 +107,18 @@ impl Node {
     }
 
     pub fn http_get(self, path: &str) -> Result<String> {
-        let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.http_port()))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes())?;
-        let mut response = String::new();
-        stream.read_to_string(&mut response)?;
-        Ok(response)
+        http_get(self.http_port(), path)
     }
+}
+
+/// The whole response from a loopback port. HTTP/1.0 keeps its body in one piece.
+pub fn http_get(port: u16, path: &str) -> Result<String> {
+    let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    Ok(response)
 }
 
 /// A program of this workspace, from the same build as the test.

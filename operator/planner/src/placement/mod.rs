@@ -9,7 +9,7 @@ mod weights;
 use shoal_map::{Assignment, Lead, Member, NodeId, NodeSet};
 
 pub(crate) use domains::Domains;
-pub(crate) use weights::{is_lopsided, rebalance};
+pub(crate) use weights::{imbalance, is_lopsided, rebalance};
 
 /// Something known about every possible node.
 pub(crate) type PerNode<T> = [T; NodeId::LIMIT];

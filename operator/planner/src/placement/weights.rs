@@ -96,6 +96,13 @@ pub(crate) fn is_lopsided(domains: &Domains, placement: &Placement, sizes: &[Siz
     !Scales::new(domains, &placement.copies, sizes).straying(domains.nodes, START).is_empty()
 }
 
+/// How far the node that strays most is from its share, as a part of that share.
+pub(crate) fn imbalance(domains: &Domains, placement: &Placement, sizes: &[Size]) -> f64 {
+    let Scales { shares, surplus, .. } = Scales::new(domains, &placement.copies, sizes);
+    let nodes = domains.nodes.iter().map(NodeId::index).filter(|&node| shares[node] > 0.0);
+    nodes.flat_map(|node| surplus[node].map(|surplus| surplus.abs() / shares[node])).fold(0.0, f64::max)
+}
+
 /// `None` when no move is worth making, as when one vnode outweighs a whole node's share.
 pub(crate) fn rebalance(domains: &Domains, placement: &Placement, sizes: &[Size]) -> Option<Placement> {
     let mut copies = placement.copies.clone();

@@ -109,6 +109,10 @@ impl Cluster {
         &self.plan.as_ref().expect("there has been a plan").summary
     }
 
+    pub fn imbalance(&self) -> f64 {
+        self.planner.imbalance(&self.observations).unwrap()
+    }
+
     pub fn led_by(&self, node: usize) -> usize {
         self.vnodes().iter().filter(|vnode| vnode.primary() == Some(NodeId(node as u8))).count()
     }

@@ -250,6 +250,23 @@ fn a_cluster_that_evicts_is_not_rebalanced() {
 }
 
 #[test]
+fn imbalance_is_measured_against_shares_even_while_nothing_is_rebalanced() {
+    let mut cluster = Cluster::ready(spec(6, 2, 2, Eventual));
+    cluster.sizes = (0..256).map(|vnode| (100, if vnode < 20 { 800_000 } else { 100_000 })).collect();
+    cluster.budget_bytes = 16_000_000;
+    cluster.run_for(MINUTE);
+    assert!(
+        cluster.imbalance() > 0.15 && (cluster.imbalance() - stray(&cluster, |size| size.1)).abs() < 0.02
+    );
+
+    // Two of these nodes are alone in their zones, and rightly hold twice as much as the others.
+    let mut cluster = Cluster::ready(spec(4, 3, 2, Eventual));
+    (cluster.zones, cluster.sizes) = (3, vec![(100, 100_000); 256]);
+    cluster.converge();
+    assert!(stray(&cluster, |size| size.1) > 0.3 && cluster.imbalance() < 0.02);
+}
+
+#[test]
 fn a_vnode_that_outweighs_all_others_is_not_passed_around() {
     let mut cluster = Cluster::ready(spec(6, 2, 2, Eventual));
     cluster.sizes[7] = (1_000_000, 1 << 30);
