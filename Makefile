@@ -26,6 +26,9 @@ crd := manifests/crd.yaml
 commands := docs/commands.md
 # The page as it should be: its text down to the marker, then the table.
 commands_page := { sed '/^<!-- make generate/q' $(commands); echo; "$(target)/debug/shoal-node" --list-commands; }
+rule := manifests/monitoring/prometheus-rule.yaml
+rule_object := { printf '%s\n' '\# Generated from alerts.yaml by `make generate`.' 'apiVersion: monitoring.coreos.com/v1' \
+	'kind: PrometheusRule' 'metadata: {name: shoal}' 'spec:'; sed '1d; s/^/  /' manifests/monitoring/alerts.yaml; }
 kubectl := kubectl --context kind-$(KIND_CLUSTER)
 docker_build := DOCKER_BUILDKIT=1 docker build --file Dockerfile --tag $(IMAGE) \
 	--build-arg RUST_IMAGE=$(RUST_IMAGE) --build-arg BASE_IMAGE=$(BASE_IMAGE)
@@ -52,8 +55,11 @@ lint: build ## Check formatting, clippy, and that generated files are current
 		{ echo "$(crd) is out of date: run make generate" >&2; exit 1; }
 	$(commands_page) | diff --unified $(commands) - || \
 		{ echo "$(commands) is out of date: run make generate" >&2; exit 1; }
+	$(rule_object) | diff --unified $(rule) - || \
+		{ echo "$(rule) is out of date: run make generate" >&2; exit 1; }
 
-generate: build ## Write the CRD and the list of commands from the Rust source
+generate: build ## Write the CRD, the list of commands and the PrometheusRule from their sources
+	$(rule_object) >$(rule)
 	page=$$($(commands_page)); printf '%s\n' "$$page" >$(commands)
 	"$(target)/debug/shoal-operator" crd >$(crd)
 

@@ -12,6 +12,7 @@ mod interrupted_moves;
 mod lagging_replica;
 mod linearizability;
 mod live_changes;
+mod monitoring;
 mod operator_outage;
 mod peer_port;
 mod requests_during_moves;
