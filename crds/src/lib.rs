@@ -5,6 +5,7 @@ mod definition;
 mod encoding;
 mod limits;
 mod manifest;
+mod monitoring;
 mod resolve;
 mod rules;
 mod secrets;
@@ -19,6 +20,7 @@ pub use autoscaling::{
 pub use definition::{crd, crd_yaml};
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest, read_secrets};
+pub use monitoring::MonitoringSpec;
 pub use resolve::Resolved;
 pub use secrets::{SecretKey, Secrets};
 pub use spec::{

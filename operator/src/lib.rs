@@ -3,6 +3,7 @@
 pub mod autoscaling;
 pub mod kubernetes;
 pub mod local;
+pub mod metrics;
 pub mod pki;
 pub mod spec;
 pub mod status;
