@@ -49,6 +49,17 @@ impl Dataset {
         })
     }
 
+    /// Deletes all but the first `keys`, and writes those again in case they were evicted.
+    pub fn cut_to(self, keys: usize, client: &mut Client) -> anyhow::Result<Self> {
+        let delete = |index| vec!["DEL".into(), self.key(keys + index)];
+        Self { keys: self.keys - keys, ..self }.for_each(client, delete, |_, reply| {
+            ensure!(!reply.is_error(""), "DEL answered {reply:?}");
+            Ok(())
+        })?;
+        let kept = Self { keys, ..self };
+        kept.write(client).map(|()| kept)
+    }
+
     /// How many keys are gone. A wrong value or an error is never excused.
     pub fn missing(&self, client: &mut Client) -> anyhow::Result<usize> {
         let mut missing = 0;

@@ -1,12 +1,14 @@
 //! What the tests against real processes and against kind share: a client, loads and checks.
 
 mod background;
+mod cache_aside;
 mod client;
 mod dataset;
 mod wait;
 mod writer;
 
 pub use background::Background;
+pub use cache_aside::CacheAside;
 pub use client::{Client, Endpoint, Reply};
 pub use dataset::Dataset;
 pub use wait::{PATIENCE, eventually, eventually_within, throughout};

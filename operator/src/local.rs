@@ -1,6 +1,7 @@
 //! `shoal-operator dev`: a CacheCluster as child processes on loopback, under the same supervisor
 //! as on Kubernetes.
 
+mod autoscaling;
 mod console;
 mod directory;
 mod fleet;
@@ -15,18 +16,18 @@ use std::time::Duration;
 use shoal_crds::Resolved;
 use shoal_telemetry::logs::Logs;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
+use self::autoscaling::Wishes;
 use self::console::say;
 use self::directory::Directory;
 use self::fleet::Fleet;
 use self::launch::{Launcher, Ports, Template};
 use self::manifest::Manifest;
 use self::platform::Local;
+use crate::autoscaling::nodes_in_force;
 use crate::metrics::{Meter, Outcome, Registry};
-use crate::spec::planner_spec;
-use crate::supervisor::{Desired, Inputs, Supervisor};
+use crate::supervisor::{Inputs, Supervisor};
 
 /// How often the file is read, and nodes that wait to start or to stop are looked at.
 const TICK: Duration = Duration::from_millis(100);
@@ -58,7 +59,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let ports = Ports::new(args.base_port);
     let directory = Directory::open(args.data_dir.as_deref(), manifest.name())?;
-    ports.check_first(manifest.spec().nodes)?;
+    let report = directory.load_report()?;
+    ports.check_range(most_nodes(manifest.spec()))?;
+    ports.check_first(nodes_in_force(manifest.spec(), report.as_ref().map(|report| &report.status)))?;
     let registry = Arc::new(Registry::default());
     registry.set_leading(true);
     let meter = registry.meter(manifest.namespace(), manifest.name());
@@ -70,12 +73,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let processes = fleet.subscribe();
     say(format!("Starting {} from {}; its files are in {}", manifest.name(), args.file.display(), directory));
 
-    let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone()));
-    let (desired, wishes) = watch::channel(Desired { spec: planner_spec(manifest.spec()), generation: 1 });
-    let inputs = Inputs { cluster, credentials, desired: wishes, processes, meter: meter.clone() };
+    let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone(), report));
+    let wishes = Wishes::new(platform.clone(), &manifest);
+    let inputs =
+        Inputs { cluster, credentials, desired: wishes.desired.subscribe(), processes, meter: meter.clone() };
     let supervisor = Supervisor::start(platform.clone(), inputs);
     meter.count_reconcile(Outcome::Success);
-    let outcome = follow(manifest, &platform, &desired, ports, &meter).await;
+    let outcome = tokio::select! {
+        outcome = follow(manifest, &platform, &wishes, ports, &meter) => outcome,
+        () = wishes.autoscale() => Ok(()),
+    };
     drop(supervisor);
     platform.close();
     say("Stopped");
@@ -85,7 +92,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn follow(
     mut manifest: Manifest,
     platform: &Local,
-    desired: &watch::Sender<Desired>,
+    wishes: &Wishes,
     ports: Ports,
     meter: &Meter,
 ) -> anyhow::Result<()> {
@@ -99,9 +106,9 @@ async fn follow(
             _ = interrupt.recv() => return Ok(()),
             _ = terminate.recv() => return Ok(()),
             _ = child_ended.recv() => {}
-            _ = ticks.tick() => match manifest.poll(|spec| ports.check_range(spec.nodes)) {
+            _ = ticks.tick() => match manifest.poll(|spec| ports.check_range(most_nodes(spec))) {
                 Ok(Some(spec)) => {
-                    apply(spec, platform, desired);
+                    apply(spec, platform, wishes);
                     meter.count_reconcile(Outcome::Success);
                 }
                 Ok(None) => {}
@@ -111,14 +118,19 @@ async fn follow(
                 }
             },
         }
+        wishes.set_secrets(manifest.secrets());
         platform.change_fleet(|_| {});
     }
 }
 
-fn apply(spec: &Resolved, platform: &Local, desired: &watch::Sender<Desired>) {
-    let generation = desired.borrow().generation + 1;
+fn most_nodes(spec: &Resolved) -> u8 {
+    spec.autoscaling.as_ref().map_or(0, |autoscaling| autoscaling.policy.max_nodes as u8).max(spec.nodes)
+}
+
+fn apply(spec: &Resolved, platform: &Local, wishes: &Wishes) {
+    let generation = wishes.desired.borrow().generation + 1;
     console::note("EditApplied", format!("generation {generation}"));
     // First, or the new generation could read as ready before its nodes are seen to be outdated.
     platform.change_fleet(|fleet| fleet.set_template(Template::of(spec)));
-    desired.send_replace(Desired { spec: planner_spec(spec), generation });
+    wishes.set_spec(spec, generation);
 }

@@ -12,7 +12,7 @@ pub use cache::{Cache, is_ready};
 pub use faults::{Undo, cut, freeze, signal};
 pub use operator::Operator;
 pub use sandbox::{Sandbox, scenario, scenario_alone};
-pub use tools::{Process, kubectl, run};
+pub use tools::{Process, kind_cluster, kubectl, run};
 
 /// What `make e2e` loads, and the operator's default.
 pub const IMAGE: &str = "shoal:e2e";

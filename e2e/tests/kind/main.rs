@@ -9,6 +9,7 @@ mod alone {
     mod monitoring;
     mod operator_down;
 }
+mod autoscaling;
 mod edits_by_hand;
 mod failing_apply;
 mod first_use;

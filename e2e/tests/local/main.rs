@@ -1,6 +1,7 @@
 //! Clusters of real processes on loopback. Build the programs first: `cargo build --workspace --bins`.
 
 mod anti_entropy;
+mod autoscaling;
 mod client_habits;
 mod cluster_port;
 mod collections;

@@ -240,3 +240,6 @@ fn root_cause(error: &(dyn Error + 'static)) -> String {
         std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
     root[..root.floor_char_boundary(LONGEST_QUOTE)].to_owned()
 }
+
+#[cfg(test)]
+mod tests;

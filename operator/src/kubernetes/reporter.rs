@@ -65,7 +65,11 @@ fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> O
     let mut status = compose(sources, object.meta().generation?, caches.pods(owner).len(), previous)?;
     status.selector = owner.selector();
     keep_transition_times(&mut status, previous);
-    cluster.meter.figures().status = Some(status.clone());
+    let mut whole = status.clone();
+    if let Some(report) = autoscaled {
+        report.add_to(&mut whole);
+    }
+    cluster.meter.figures().status = Some(whole);
     (status != *previous).then_some(status)
 }
 

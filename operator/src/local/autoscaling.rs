@@ -50,8 +50,8 @@ impl Wishes {
     }
 
     /// Runs until it is dropped.
-    pub async fn autoscale(self: Arc<Self>) {
-        autoscaling::run(&*self, self.changes.subscribe(), self.platform.supervised.subscribe()).await;
+    pub async fn autoscale(&self) {
+        autoscaling::run(self, self.changes.subscribe(), self.platform.supervised.subscribe()).await;
     }
 
     pub fn set_spec(&self, spec: &Resolved, generation: i64) {

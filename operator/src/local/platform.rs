@@ -5,17 +5,22 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use shoal_crds::CacheClusterStatus;
 use shoal_map::NodeId;
 use shoal_planner::{Event, Summary};
+use tokio::sync::watch;
 
 use super::console;
 use super::directory::Directory;
 use super::fleet::Fleet;
 use super::launch::{HOST, Port, Ports};
+use crate::autoscaling::Report;
 use crate::metrics::Meter;
 use crate::status::{describe, keep_transition_times};
 use crate::supervisor::{Platform, Record, Status, StoreError, Version};
 
-/// Every call is a few system calls long, so one lock serves them all.
-pub struct Local(Mutex<Option<Open>>);
+pub struct Local {
+    /// Every call is a few system calls long, so one lock serves them all.
+    open: Mutex<Option<Open>>,
+    pub supervised: watch::Sender<Option<Status>>,
+}
 
 struct Open {
     // The nodes end before their directory goes.
@@ -24,24 +29,36 @@ struct Open {
     ports: Ports,
     meter: Arc<Meter>,
     status: CacheClusterStatus,
+    report: Option<Report>,
     /// What the user has last been told.
     summary: Summary,
     has_been_ready: bool,
 }
 
 impl Local {
-    pub fn new(directory: Directory, fleet: Fleet, ports: Ports, meter: Arc<Meter>) -> Self {
+    pub fn new(
+        directory: Directory,
+        fleet: Fleet,
+        ports: Ports,
+        meter: Arc<Meter>,
+        report: Option<Report>,
+    ) -> Self {
         let status = CacheClusterStatus { observed_generation: -1, ..Default::default() };
         let summary = Summary::default();
-        Self(Mutex::new(Some(Open {
-            fleet,
-            directory,
-            ports,
-            meter,
-            status,
-            summary,
-            has_been_ready: false,
-        })))
+        let open = Open { fleet, directory, ports, meter, status, report, summary, has_been_ready: false };
+        Self { open: Mutex::new(Some(open)), supervised: watch::Sender::default() }
+    }
+
+    pub fn report(&self) -> Option<Report> {
+        self.lock().as_ref()?.report.clone()
+    }
+
+    pub fn store_report(&self, report: Option<&Report>) -> anyhow::Result<()> {
+        let Some(open) = &mut *self.lock() else { return Ok(()) };
+        open.directory.store_report(report)?;
+        open.report = report.cloned();
+        open.try_to_write_status();
+        Ok(())
     }
 
     /// Brings the processes in line with the fleet as `change` leaves it.
@@ -50,10 +67,8 @@ impl Local {
         let before = open.fleet.pids();
         change(&mut open.fleet);
         open.fleet.tend();
-        if open.fleet.pids() != before
-            && let Err(error) = open.write_status()
-        {
-            console::warn("StatusNotWritten", format!("{error:#}"));
+        if open.fleet.pids() != before {
+            open.try_to_write_status();
         }
     }
 
@@ -65,7 +80,7 @@ impl Local {
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<Open>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// After [`Self::close`] a call never returns, and its task is about to be dropped.
@@ -98,6 +113,7 @@ impl Platform for Local {
     }
 
     async fn publish_status(&self, status: &Status) -> anyhow::Result<()> {
+        self.supervised.send_replace(Some(status.clone()));
         self.with(|open| {
             open.announce(status);
             let mut described = describe(status, open.fleet.pids().len());
@@ -116,10 +132,19 @@ impl Platform for Local {
 }
 
 impl Open {
+    fn try_to_write_status(&self) {
+        if let Err(error) = self.write_status() {
+            console::warn("StatusNotWritten", format!("{error:#}"));
+        }
+    }
+
     fn write_status(&self) -> anyhow::Result<()> {
-        self.meter.figures().status = Some(self.status.clone());
-        let pids = self.fleet.pids();
-        let mut status = serde_json::json!(self.status);
+        let (mut whole, pids) = (self.status.clone(), self.fleet.pids());
+        if let Some(report) = &self.report {
+            report.add_to(&mut whole);
+        }
+        let mut status = serde_json::json!(whole);
+        self.meter.figures().status = Some(whole);
         status["nodes"] = pids.len().into();
         status["pids"] = serde_json::json!(pids);
         self.directory.write_status(&status)

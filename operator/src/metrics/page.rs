@@ -23,6 +23,8 @@ const PLAIN: &[(&str, Kind, &str, Read)] = &[
     ("move_remaining_bytes", Gauge, "Bytes that a move has yet to copy.", |it| Some(progress(it)?.bytes_left as f64)),
     ("imbalance_ratio", Gauge, "How far a node's bytes or keys stray from its share, at most.", |it| it.imbalance),
     ("last_data_loss_timestamp_seconds", Gauge, "When more copies were last lost than the quorum covers, or 0.", last_loss),
+    ("autoscaling_score", Gauge, "The autoscaler's score, from 0 to 1.", |it| it.status.as_ref()?.autoscaling.as_ref()?.score),
+    ("autoscaling_recommended_nodes", Gauge, "Where the autoscaler's next step would lead.", |it| Some(it.status.as_ref()?.autoscaling.as_ref()?.recommended_nodes? as f64)),
 ];
 
 const OUTCOMES: [(Outcome, &str); 3] =

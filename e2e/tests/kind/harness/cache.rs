@@ -198,7 +198,7 @@ impl<'a> Cache<'a> {
             ensure!(ready["status"] == "True", "not ready: {ready}");
             let map = self.map()?;
             ensure!(object["status"]["epoch"] == map.epoch.0, "the status is not of the stored map");
-            verify_whole(&object["spec"], &map, &self.pods()?)?;
+            verify_whole(&object, &map, &self.pods()?)?;
             Ok(map)
         })
     }
@@ -217,8 +217,9 @@ fn condition(object: &Value, kind: &str) -> Result<Value> {
     found.cloned().with_context(|| format!("there is no {kind} condition"))
 }
 
-fn verify_whole(spec: &Value, map: &Map, pods: &[Value]) -> Result<()> {
-    let nodes = spec["nodes"].as_u64().context("the spec has no nodes")? as usize;
+fn verify_whole(object: &Value, map: &Map, pods: &[Value]) -> Result<()> {
+    let (spec, autoscaled) = (&object["spec"], object["status"]["autoscaling"]["nodes"].as_u64());
+    let nodes = autoscaled.or(spec["nodes"].as_u64()).context("the spec has no nodes")? as usize;
     let copies =
         nodes.min(spec["replication"]["factor"].as_u64().context("the spec has no factor")? as usize);
     ensure!(pods.len() == nodes && pods.iter().all(is_ready), "there are not {nodes} pods, all ready");

@@ -36,7 +36,7 @@ pub fn manifest(spec: &Value) -> Value {
     manifest
 }
 
-pub(super) fn merge(target: &mut Value, patch: &Value) {
+pub fn merge(target: &mut Value, patch: &Value) {
     match patch.as_object() {
         Some(fields) => fields.iter().for_each(|(name, value)| merge(&mut target[name], value)),
         None => *target = patch.clone(),
@@ -161,6 +161,12 @@ impl Dev {
         merge(&mut self.manifest["spec"], &patch);
         self.generation += 1;
         Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest))?)
+    }
+
+    /// Makes `document` the second one of the file, until the next edit.
+    pub fn put_beside(&self, document: &Value) -> Result<()> {
+        let text = format!("{}---\n{}", yaml::write(&self.manifest), yaml::write(document));
+        Ok(fs::write(self.path("cluster.yaml"), text)?)
     }
 
     pub fn apply(&mut self, patch: Value) -> Result<Status> {

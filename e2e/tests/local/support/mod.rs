@@ -9,7 +9,7 @@ mod prometheus;
 mod proxy;
 mod rig;
 
-pub use dev::{Dev, manifest};
+pub use dev::{Dev, Status, manifest, merge};
 pub use history::{Clients, Verdict};
 pub use load::Load;
 pub use nodes::{Node, Ports, http_get, is_running, peak_memory_bytes, program, send};
