@@ -4,6 +4,7 @@
 //! followed, and nothing of an answer is repeated unless it is an error in Prometheus's own format.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::ByteString;
@@ -56,7 +57,7 @@ impl Reader {
 
 fn connect(prometheus: &Prometheus, ca: Option<&[u8]>) -> Result<Client, Hold> {
     // reqwest takes the process's provider. An error means that it has one already.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = Arc::unwrap_or_clone(shoal_api::tls::provider()).install_default();
     let builder = reqwest::Client::builder().redirect(redirect::Policy::none()).no_proxy();
     let client = match ca {
         Some(pem) => {
@@ -224,8 +225,8 @@ async fn body(mut response: Response) -> Result<Vec<u8>, String> {
 fn advice(code: StatusCode) -> &'static str {
     match code.as_u16() {
         401 | 403 => ": check the credentials",
-        300..400 => ", and redirects are not followed: check the url",
-        200..300 | 404 => ", but not as Prometheus does: check the url",
+        300..=399 => ", and redirects are not followed: check the url",
+        200..=299 | 404 => ", but not as Prometheus does: check the url",
         _ => "",
     }
 }
