@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt as _;
 use kube::api::{Patch, PatchParams};
@@ -48,20 +49,19 @@ impl Monitoring {
         }
     }
 
-    /// One pod that fails keeps no other from being annotated.
+    /// All at once, so that patches which hang hold up the other children for one timeout only.
     async fn annotate(&self, scraped: bool) -> Result<(), Failure> {
-        let (api, mut outcome) = (self.cluster.api::<Pod>(), Ok(()));
+        let pods = self.cluster.context.caches.pods(&self.cluster.owner);
+        let patches = pods.iter().filter_map(|pod| Some(self.patch(pod, annotation_changes(pod, scraped)?)));
+        join_all(patches).await.into_iter().collect()
+    }
+
+    async fn patch(&self, pod: &Pod, annotations: Value) -> Result<(), Failure> {
         let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
-        for pod in self.cluster.context.caches.pods(&self.cluster.owner) {
-            if let Some(annotations) = annotation_changes(&pod, scraped) {
-                let metadata = json!({"resourceVersion": pod.resource_version(), "annotations": annotations});
-                let (name, patch) = (pod.name_any(), Patch::Merge(json!({"metadata": metadata})));
-                let patched = call(api.patch(&name, &params, &patch)).await.map(drop);
-                outcome =
-                    outcome.and(patched.map_err(|error| Failure::of_call("annotate", "Pod", &name, &error)));
-            }
-        }
-        outcome
+        let metadata = json!({"resourceVersion": pod.resource_version(), "annotations": annotations});
+        let (name, patch) = (pod.name_any(), Patch::Merge(json!({"metadata": metadata})));
+        let patched = call(self.cluster.api::<Pod>().patch(&name, &params, &patch)).await;
+        patched.map(drop).map_err(|error| Failure::of_call("annotate", "Pod", &name, &error))
     }
 }
 
