@@ -1,5 +1,6 @@
 //! Clients' connections: accepting them, reading their commands, and bounding their buffers.
 
+mod blocked;
 mod caller;
 mod connection;
 mod gates;

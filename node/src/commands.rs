@@ -44,6 +44,7 @@ mod transfers;
 
 pub use error::Error;
 pub use manual::manual;
+pub use steps::keep;
 pub use table::{Command, Flags, Handler, SessionFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 

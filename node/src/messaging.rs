@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicUsize;
 pub use channels::{Kind, publish};
 pub use events::{Class, Classes, notify};
 pub use gossip::{COMMANDS as GOSSIP_COMMANDS, Parameter, announce, gossip};
-pub use interests::{COMMANDS as INTEREST_COMMANDS, Interests, Tag, changed};
+pub use interests::{COMMANDS as INTEREST_COMMANDS, Interests, Tag, changed, shed_interests};
 pub use lines::Turn;
 pub use tracking::{COMMANDS as TRACKING_COMMANDS, Mode, Tracking};
 pub use watchers::Watch;
@@ -32,6 +32,8 @@ pub struct Messaging {
     broadcast_nodes: SharedNodeSet,
     /// In all of this node's vnodes.
     interests: AtomicUsize,
+    /// The vnode whose interests are given up next.
+    shedding_hand: AtomicUsize,
 }
 
 /// Changes at `peer` may have gone unreported, so whoever relies on hearing of them is told.

@@ -66,7 +66,8 @@ impl Node {
             eviction: settings.eviction,
             compression: settings.compression,
         };
-        let store = Store::new(config, |_| VnodeState::default());
+        let store = Store::new(config, |_| VnodeState::default())
+            .sparing(|state, now_ms| state.hold.held_since(now_ms));
         if cluster.is_none() {
             all_vnodes().for_each(|vnode| store.lock(vnode).parts().0.set_role(Role::Primary));
         }

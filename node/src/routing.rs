@@ -15,7 +15,9 @@ mod serve;
 mod tracker;
 
 pub use batch::Batch;
-pub use calls::{PROMPT, answer, ask_nodes, ask_nodes_within, ask_self, number, tell, tell_peers};
+pub use calls::{
+    PROMPT, answer, ask_nodes, ask_nodes_within, ask_self, inform_nodes, number, tell, tell_peers,
+};
 pub use execute::Executor;
 pub use forward::Forwarded;
 pub use hold::{COMMANDS as HOLD_COMMANDS, Hold, Token};

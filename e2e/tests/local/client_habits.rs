@@ -215,3 +215,14 @@ fn the_cluster_port_describes_itself(dev: &Dev) -> Result<()> {
     assert_eq!(mset, Some([-3, 1, -1, 2].map(Reply::Integer)));
     client.expect_ok(&["READONLY"])
 }
+
+#[test]
+fn a_cache_that_skips_its_own_writes_hears_of_the_next_one() -> Result<()> {
+    let dev = Dev::start(json!({}))?;
+    let (mut cache, key) = (Lines::connect(dev.node(0))?, dev.node(1).own_tag()?);
+    cache.exchange(&format!("HELLO 3\r\nCLIENT TRACKING ON NOLOOP\r\nGET {key}\r\n"), "_")?;
+    cache.exchange(&format!("SET {key} mine\r\nGET {key}\r\n"), "mine")?;
+    dev.node(2).client()?.expect_ok(&["SET", &key, "theirs"])?;
+    ensure!(cache.exchange("", &key)?.contains("invalidate"));
+    Ok(())
+}

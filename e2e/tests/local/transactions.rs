@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use rustix::process::Signal;
 use serde_json::json;
-use shoal_e2e::{Background, Client, Reply};
+use shoal_e2e::{Background, Client, Reply, eventually};
 
 use crate::support::Dev;
 
@@ -79,7 +80,45 @@ fn messages_and_invalidations_cross_nodes_and_a_lost_primary_empties_caches() ->
     }
     let key = dev.node(2).own_tag()?;
     cache.call(&["GET", &key])?;
-    dev.signal_node(rustix::process::Signal::KILL, 2)?;
+    dev.signal_node(Signal::KILL, 2)?;
     ensure!(listener.receive()? == invalidation(&key));
     Ok(())
+}
+
+#[test]
+fn a_node_that_paused_gets_what_was_published_meanwhile() -> Result<()> {
+    let dev = Dev::start(json!({"replication": {"failureTimeout": "60s"}}))?;
+    let (mut listener, mut speaker) = (dev.node(0).client()?, dev.node(1).client()?);
+    listener.call(&["SUBSCRIBE", "news"])?;
+    ensure!(speaker.call(&["PUBLISH", "news", "before"])? == Reply::Integer(1));
+    dev.signal_node(Signal::STOP, 0)?;
+    // A question comes back without the node once it is taken to be silent.
+    eventually(|| {
+        ensure!(!format!("{:?}", speaker.call(&["CLIENT", "LIST"])?).contains(" sub=1"));
+        Ok(())
+    })?;
+    speaker.call(&["PUBLISH", "news", "meanwhile"])?;
+    dev.signal_node(Signal::CONT, 0)?;
+    for text in ["before", "meanwhile"] {
+        ensure!(listener.receive()? == message("news", Reply::text(text)));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_flush_erases_both_keys_of_a_write_or_neither() -> Result<()> {
+    let dev = Dev::start(json!({}))?;
+    // In the first and the last thousand vnodes.
+    let load = Background::start(dev.node(1).client()?, Duration::from_millis(1), |client| {
+        client.expect_ok(&["MSET", "{06S}", "1", "{6ZJ}", "1"])?;
+        let left = client.call(&["EXISTS", "{06S}", "{6ZJ}"])?.number()?;
+        ensure!(left != 1, "one key of two is left");
+        Ok(true)
+    });
+    let mut client = dev.node(0).client()?;
+    for _ in 0..5 {
+        client.expect_ok(&["FLUSHALL"])?;
+        load.advance(5)?;
+    }
+    load.finish().map(drop)
 }

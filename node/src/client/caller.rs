@@ -16,6 +16,12 @@ use crate::routing::{Author, Batch, Executor, Merge, Request};
 
 const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+const NO_ROOM_FOR_REPLY: Error =
+    Error::fixed("OOM the transaction's replies are over a client's limit, or clients' buffers are full");
+/// A command with more keys than this pays for its requests before it makes them.
+pub(super) const FEW_KEYS: usize = 1024;
+/// A reply this short only confirms what its command did, and must not be taken back.
+const SHORT_REPLY_BYTES: usize = 64;
 
 pub struct Caller {
     pub session: Session,
@@ -117,7 +123,12 @@ impl Caller {
         self.session.profile_outdated = true;
         self.batch.answer(out, |out| {
             let (start, protocol) = (out.len(), self.session.protocol);
-            if let Err(error) = handler(&mut self.session, args, &mut Reply::new(out, protocol)) {
+            let mut outcome = handler(&mut self.session, args, &mut Reply::new(out, protocol));
+            // Nothing is sent until a transaction ends, so its replies add up.
+            if self.nested && outcome.is_ok() {
+                outcome = pay_for_reply(&mut self.executor.lease, out.len() - start);
+            }
+            if let Err(error) = outcome {
                 out.truncate(start);
                 error.write(&mut Reply::new(out, protocol));
             }
@@ -212,7 +223,7 @@ impl Caller {
     /// Starts a read of several keys, if no transaction can be caught halfway without more ado.
     fn read_at_once(&mut self, command: &'static Command, args: Args<'_>, merge: Merge) -> bool {
         let node = self.session.node;
-        if command.flags.has(Flags::WRITE) {
+        if command.flags.has(Flags::WRITE) || args.len() > FEW_KEYS {
             return false;
         }
         if self.nested || (node.cluster.is_some() && self.session.consistency() == Consistency::Weak) {
@@ -227,6 +238,10 @@ impl Caller {
         self.fan_out(command, args, merge);
         self.batch.keep_last_step(node.locks_taken.load(SeqCst) == locks_taken)
     }
+}
+
+pub(super) fn pay_for_reply(lease: &mut Lease, bytes: usize) -> Result<(), Error> {
+    if lease.reserve(bytes).is_err() && bytes > SHORT_REPLY_BYTES { Err(NO_ROOM_FOR_REPLY) } else { Ok(()) }
 }
 
 #[inline]

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -12,6 +11,8 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::blocked::{hang_up, relay_mail};
+use super::mail::Reader;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::OWN_BYTES;
 use super::{Caller, Replies, Session, Unblock};
@@ -162,12 +163,14 @@ impl Connection {
         let client = self.caller.session.client.clone();
         client.set_blocked(blocks);
         let (start, reply_start) = (Instant::now(), self.output.len());
+        let (reader, mut pushes) = (Reader::of(&self.caller.session), Vec::new());
         let mut task = self.caller.run_task(command, self.pipeline.last_args(), &mut self.output);
         // A task is never dropped halfway, since it may be between two writes.
         let hung_up = tokio::select! {
             biased;
             () = &mut task => false,
             () = hang_up(&self.stream), if blocks => true,
+            _ = relay_mail(&self.stream, &client, reader, &mut pushes), if blocks => true,
         };
         if hung_up {
             client.close();
@@ -184,6 +187,9 @@ impl Connection {
         } else if unblocked == Some(Unblock::Error) && GAVE_UP.contains(&&self.output[reply_start..]) {
             self.output.truncate(reply_start);
             self.output.extend(b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
+        }
+        if !pushes.is_empty() {
+            self.output.splice(reply_start..reply_start, pushes);
         }
         if self.caller.has_locks() {
             let sent = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
@@ -203,7 +209,7 @@ impl Connection {
         }
         for push in inbox.pushes {
             self.reserve(push.bytes()).await?;
-            push.write(&self.caller.session, &mut self.output);
+            push.write(Reader::of(&self.caller.session), &mut self.output);
             if self.output.len() - self.sent >= FLUSH_BYTES {
                 self.flush().await?;
             }
@@ -379,20 +385,5 @@ impl Connection {
             timeout(linger, discard).await?;
         }
         Ok(())
-    }
-}
-
-/// Returns when the client has closed its end.
-async fn hang_up(stream: &TcpStream) {
-    // Further commands may be waiting, so readable does not mean closed.
-    while stream.ready(tokio::io::Interest::READABLE).await.is_ok_and(|ready| !ready.is_read_closed()) {
-        if stream
-            .try_io(tokio::io::Interest::READABLE, || {
-                socket2::SockRef::from(stream).peek(&mut [MaybeUninit::uninit()])
-            })
-            .is_ok()
-        {
-            sleep(Duration::from_millis(20)).await;
-        }
     }
 }

@@ -26,12 +26,18 @@ pub struct Locks {
     token: Option<Token>,
     held: BTreeSet<Vnode>,
     passages: Vec<Passage>,
+    /// When the first lock was taken, or all were last renewed.
+    renewed: Option<Instant>,
 }
 
 impl Locks {
     #[inline]
     pub fn token_for(&self, vnode: Vnode) -> Option<Token> {
         self.token.filter(|_| self.held.contains(&vnode))
+    }
+
+    pub(super) fn are_due_for_renewal(&self) -> bool {
+        self.renewed.is_some_and(|then| then.elapsed() > RENEW_INTERVAL)
     }
 }
 
@@ -53,12 +59,8 @@ impl Caller {
         let missing: Vec<Vnode> = wanted.difference(&self.locks.held).copied().collect();
         let (mut missing, mut at_once, mut since) = (&missing[..], VNODES_AT_ONCE, Instant::now());
         let out_of_order_wait = Duration::from_millis(fastrand::u64(OUT_OF_ORDER_WAIT_MS));
-        let mut renewed = Instant::now();
         while let Some(next) = missing.first() {
-            if renewed.elapsed() > RENEW_INTERVAL {
-                self.renew().await?;
-                renewed = Instant::now();
-            }
+            self.keep_locks().await?;
             let taken = self.try_lock(&missing[..at_once.min(missing.len())]).await?;
             missing = &missing[taken..];
             at_once = (2 * taken).clamp(1, VNODES_AT_ONCE);
@@ -75,8 +77,13 @@ impl Caller {
         Ok(())
     }
 
-    /// Any request keeps a lock from running out, and fails if it already has.
-    async fn renew(&mut self) -> Result<(), Error> {
+    /// Keeps the locks from running out while a long command works elsewhere, and fails if one has.
+    /// The batch must be empty.
+    pub(super) async fn keep_locks(&mut self) -> Result<(), Error> {
+        if !self.locks.are_due_for_renewal() {
+            return Ok(());
+        }
+        self.locks.renewed = Some(Instant::now());
         let (words, held) = (Words::new(&[b"vnode.stamp"]), self.locks.held.clone());
         let reply = self.on_vnodes(held.iter().map(|vnode| (*vnode, &words)), Merge::First).await;
         if let Some(Value::Error(text)) = Value::read(&mut &reply[..]) {
@@ -104,6 +111,7 @@ impl Caller {
     /// Asks for all in one round, and keeps those before the first refusal. Returns their number.
     async fn try_lock(&mut self, vnodes: &[Vnode]) -> Result<usize, Error> {
         let token = *self.locks.token.get_or_insert_with(|| Token::new(self.session.node));
+        self.locks.renewed.get_or_insert_with(Instant::now);
         let words = Words::new(&[b"vnode.lock", &token.0.to_le_bytes()]);
         let reply = self.on_vnodes(vnodes.iter().map(|vnode| (*vnode, &words)), Merge::Array).await;
         let granted: Vec<bool> = match Value::read(&mut &reply[..]) {
@@ -131,7 +139,7 @@ impl Caller {
     }
 
     pub async fn unlock(&mut self) {
-        if let Locks { token: Some(token), held, passages } = std::mem::take(&mut self.locks) {
+        if let Locks { token: Some(token), held, passages, .. } = std::mem::take(&mut self.locks) {
             self.release(token, &Vec::from_iter(held)).await;
             drop(passages);
         }

@@ -34,6 +34,24 @@ pub enum Push {
     Monitored(Arc<Body>),
 }
 
+/// What decides whether and how a connection gets a push.
+#[derive(Clone, Copy)]
+pub struct Reader {
+    protocol: Protocol,
+    subscribed: bool,
+    monitoring: bool,
+}
+
+impl Reader {
+    pub fn of(session: &Session) -> Self {
+        Self {
+            protocol: session.protocol,
+            subscribed: session.is_subscribed(),
+            monitoring: session.monitoring,
+        }
+    }
+}
+
 impl Push {
     pub fn bytes(&self) -> usize {
         const FRAMING_BYTES: usize = 64;
@@ -46,14 +64,14 @@ impl Push {
     }
 
     /// Writes nothing where the client would take it for the reply to a command.
-    pub fn write(&self, session: &Session, out: &mut Vec<u8>) {
-        let (mut reply, resp3) = (Reply::new(out, session.protocol), session.protocol == Protocol::Resp3);
+    pub fn write(&self, reader: Reader, out: &mut Vec<u8>) {
+        let (mut reply, resp3) = (Reply::new(out, reader.protocol), reader.protocol == Protocol::Resp3);
         match self {
-            Self::Message(elements, body) if session.is_subscribed() => {
+            Self::Message(elements, body) if reader.subscribed => {
                 reply.push(*elements);
                 reply.raw(&body.bytes);
             }
-            Self::Invalidate(key) if resp3 || session.is_subscribed() => {
+            Self::Invalidate(key) if resp3 || reader.subscribed => {
                 let words: &[&str] =
                     if resp3 { &["invalidate"] } else { &["message", "__redis__:invalidate"] };
                 reply.push(words.len() + 1);
@@ -67,7 +85,7 @@ impl Push {
                 reply.text("tracking-redir-broken");
                 reply.count(*id as usize);
             }
-            Self::Monitored(body) if session.monitoring => reply.raw(&body.bytes),
+            Self::Monitored(body) if reader.monitoring => reply.raw(&body.bytes),
             _ => {}
         }
     }

@@ -7,6 +7,7 @@ use futures::poll;
 use shoal_map::{Settings, Vnode, vnode_of};
 use tokio::runtime::{Builder, Runtime};
 
+use super::mail::Reader;
 use super::pipeline::{Pause, Pipeline};
 use super::{Caller, Port, Session};
 use crate::clock;
@@ -65,7 +66,11 @@ async fn converse(mut caller: Caller, input: &[u8]) -> Vec<u8> {
         caller.executor.read_clock();
         let pause = pipeline.run(&mut caller, &mut output);
         caller.batch.finish(&mut caller.executor, &mut output).await;
-        client.take_mail().pushes.iter().for_each(|push| push.write(&caller.session, &mut output));
+        client
+            .take_mail()
+            .pushes
+            .iter()
+            .for_each(|push| push.write(Reader::of(&caller.session), &mut output));
         match pause {
             Pause::Input(_) | Pause::Broken(_) => break,
             Pause::Window => {}

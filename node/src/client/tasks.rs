@@ -9,7 +9,7 @@ use shoal_map::{Consistency, Vnode, vnode_of};
 use shoal_resp::{Args, Protocol, Reply, Value};
 use tokio::time::Instant;
 
-use super::caller::check_key;
+use super::caller::{FEW_KEYS, check_key, pay_for_reply};
 use super::{Caller, Words};
 use crate::commands::{self, Command, Error, Flags, Handler};
 use crate::messaging::{Tag, Turn, Watch};
@@ -34,7 +34,14 @@ impl Caller {
             }
             // What the task gathered is gone, and in a transaction or script more commands follow.
             self.executor.lease.rewind(mark);
-            let _settled_before_it_is_sent = self.executor.lease.reserve(out.len() - start);
+            // Outside a transaction the reply is settled before it is sent, and that of a write must stand.
+            if let Err(error) = pay_for_reply(&mut self.executor.lease, out.len() - start)
+                && self.nested
+                && !command.flags.has(Flags::WRITE)
+            {
+                out.truncate(start);
+                error.write(&mut Reply::new(out, protocol));
+            }
             self.finish_command(command);
         })
     }
@@ -52,6 +59,9 @@ impl Caller {
                 task(self, args, reply).await
             }
             Handler::EachKey(_, merge) => {
+                if args.len() > FEW_KEYS {
+                    commands::keep(self, command.keys(args).count(), args.from(1).map(<[u8]>::len).sum())?;
+                }
                 if command.flags.has(Flags::WRITE)
                     || !self.read_between_stamps(command, args, merge, reply.buffer()).await
                 {
@@ -124,6 +134,7 @@ impl Caller {
 
     async fn call_with(&mut self, commands: &[Words], interested: bool) -> Result<Vec<Value>, Error> {
         commands.iter().try_for_each(|words| check_key(&words.args()[1]))?;
+        self.keep_locks().await?;
         let (mut out, mark) = (Vec::new(), self.executor.lease.mark());
         self.executor.read_clock();
         for args in commands.iter().map(Words::args) {
@@ -152,6 +163,10 @@ impl Caller {
     /// Starts any command as though the client had sent it. Its reply is in `out` once the batch
     /// has finished. For `EXEC` and scripts, which set `nested` and have locked its keys.
     pub async fn start_nested(&mut self, args: Args<'_>, out: &mut Vec<u8>) {
+        if self.locks.are_due_for_renewal() {
+            self.batch.finish(&mut self.executor, out).await;
+            let _the_commands_that_need_a_lost_lock_say_so = self.keep_locks().await;
+        }
         let task = self.submit(self.prepare(args), args, out);
         if task.is_some() || self.batch.is_full() {
             self.batch.finish(&mut self.executor, out).await;
@@ -167,8 +182,11 @@ impl Caller {
             let (vnode, hash) = self.locate(key);
             watch.add(Tag::new(vnode, self.session.db, hash));
         }
-        let commands: Vec<Words> = keys.iter().map(|key| Words::new(&[b"key.look", key])).collect();
-        self.call_with(&commands, true).await.map(drop).inspect_err(|_| watch.fire())
+        for some in keys.chunks(FEW_KEYS) {
+            let commands: Vec<Words> = some.iter().map(|key| Words::new(&[b"key.look", key])).collect();
+            self.call_with(&commands, true).await.inspect_err(|_| watch.fire())?;
+        }
+        Ok(())
     }
 
     /// For a blocking command that has `keys` locked and found nothing: lets go of them until one

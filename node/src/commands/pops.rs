@@ -171,6 +171,7 @@ impl Pop<'_> {
             if self.attempt(caller, &keys, true, reply).await? {
                 return Ok(());
             }
+            tokio::task::coop::consume_budget().await;
         }
         reply.null_array();
         Ok(())

@@ -9,7 +9,7 @@ use super::{Command, Error, Flags};
 use crate::client::{Caller, Session};
 use crate::messaging::{self, Kind};
 use crate::node::Node;
-use crate::routing::ask_nodes;
+use crate::routing::{ask_nodes, inform_nodes};
 
 const SUBSCRIPTION: Flags = Flags::SUBSCRIBED.and(Flags::NO_MULTI);
 
@@ -108,7 +108,7 @@ async fn publish(
     reply: &mut Reply<'_>,
 ) -> Result<(), Error> {
     let counts =
-        ask_nodes(caller.session.node, &[b"node.publish", kind.prefix().as_bytes(), &args[1], &args[2]])
+        inform_nodes(caller.session.node, &[b"node.publish", kind.prefix().as_bytes(), &args[1], &args[2]])
             .await;
     reply.integer(counts.iter().filter_map(Value::integer).sum());
     Ok(())

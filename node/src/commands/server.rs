@@ -81,11 +81,10 @@ async fn flush(
     if args.len() > 2 || args.get(1).is_some_and(|mode| !is(mode, "sync") && !is(mode, "async")) {
         return Err(Error::SYNTAX);
     }
-    if caller.nested {
-        caller.lock_vnodes(all_vnodes().collect()).await?;
-    }
+    let vnodes = all_vnodes().filter(|vnode| in_scope(caller, *vnode)).collect();
+    caller.lock_vnodes(vnodes).await?;
     let outcome = everywhere(caller, &[b"vnode.flush", scope], Merge::First, reply).await;
-    routing::ask_nodes(caller.session.node, &[b"node.flushed"]).await;
+    routing::inform_nodes(caller.session.node, &[b"node.flushed"]).await;
     outcome
 }
 
@@ -110,7 +109,7 @@ async fn swapdb(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> R
     };
     caller.lock_vnodes(all_vnodes().collect()).await?;
     let outcome = everywhere(caller, &[b"vnode.swap", &[first, second]], Merge::First, reply).await;
-    routing::ask_nodes(caller.session.node, &[b"node.flushed"]).await;
+    routing::inform_nodes(caller.session.node, &[b"node.flushed"]).await;
     outcome
 }
 

@@ -26,6 +26,7 @@ const PAGE_BYTES: usize = 256 << 10;
 const ELEMENT_BYTES: usize = 96;
 
 const LOST: Error = Error::fixed("OOM the destination was evicted while it was being written");
+const SOURCE_LOST: Error = Error::fixed("OOM a source was evicted while it was being read");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -173,11 +174,12 @@ pub struct Pages<'a> {
     positions: Range<usize>,
     /// Of a set.
     cursor: Option<Vec<u8>>,
+    seen: usize,
 }
 
 impl<'a> Source<'a> {
     pub fn pages(self) -> Pages<'a> {
-        Pages { source: self, positions: 0..self.len, cursor: Some(b"0".to_vec()) }
+        Pages { source: self, positions: 0..self.len, cursor: Some(b"0".to_vec()), seen: 0 }
     }
 
     /// A set has no positions, and is read whole.
@@ -212,7 +214,13 @@ impl Pages<'_> {
                 _ => caller.call(&[b"zrange", key, &first, &last, b"withscores"]).await?,
             }
         };
-        Ok(Some(page.into_elements().into_iter().map(Element::of).collect()))
+        let page = page.into_elements();
+        self.seen += page.len();
+        let cut_short = match kind {
+            Kind::Set => self.cursor.is_none() && self.seen < len,
+            _ => page.is_empty() && start < len,
+        };
+        if cut_short { Err(SOURCE_LOST) } else { Ok(Some(page.into_iter().map(Element::of).collect())) }
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use shoal_map::{Vnode, vnode_of};
 use shoal_resp::{Args, Reply};
 
-use super::{Command, Error, Flags, resolve};
+use super::{Command, Error, Flags, resolve, steps};
 use crate::client::{Caller, Lease, Session, Words};
 use crate::data::Slot;
 use crate::messaging::Watch;
@@ -141,8 +141,9 @@ async fn exec(caller: &mut Caller, reply: &mut Reply<'_>) -> Result<(), Error> {
 
     reply.array(commands.len());
     caller.nested = true;
-    for words in commands {
+    for (done, words) in commands.iter().enumerate() {
         caller.start_nested(words.args(), reply.buffer()).await;
+        steps::pause(done).await;
     }
     caller.batch.finish(&mut caller.executor, reply.buffer()).await;
     caller.nested = false;

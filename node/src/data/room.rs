@@ -142,7 +142,8 @@ pub async fn tend(node: &'static Node) {
         let expiring = node.store.expire(now_ms, STEP_ENTRIES, replicate_removal(node, now_ms));
         let evicting =
             used_bytes(node) > watermark(node) && evict(node, STEP_BYTES, BACKGROUND_FLOOR, now_ms);
-        if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting {
+        let shedding = messaging::shed_interests(node);
+        if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting || shedding {
             tokio::task::yield_now().await;
         } else {
             let _woken_or_due = tokio::time::timeout(IDLE_INTERVAL, node.pressure.rising.notified()).await;

@@ -114,7 +114,7 @@ fn state(node: &'static Node, from: NodeId, args: Args<'_>, reply: &mut Reply<'_
 /// Returns once every node within reach knows this node's state.
 pub async fn announce(node: &'static Node) {
     let words = words(node);
-    routing::ask_nodes(node, &words.iter().map(String::as_bytes).collect::<Vec<_>>()).await;
+    routing::inform_nodes(node, &words.iter().map(String::as_bytes).collect::<Vec<_>>()).await;
 }
 
 /// The background task. It also tells clients when a silent peer can no longer be relied on.

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shoal_map::{NodeId, NodeSet, Vnode};
+use shoal_map::{NodeId, NodeSet, VNODES, Vnode};
 use shoal_resp::{Args, Reply};
 use shoal_store::{Key, KeyHash};
 
@@ -13,6 +13,8 @@ use crate::node::Node;
 use crate::routing::{self, Author};
 
 pub const COMMANDS: &[Command] = &[Command::on_node("node.touched", 3, touched)];
+
+const VNODES_IN_A_STEP: usize = 64;
 
 /// Stands for a key. Two keys of a vnode rarely share one, and then a notice too many is harmless.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,7 +39,10 @@ struct Table(BTreeMap<Tag, NodeSet>);
 
 impl Interests {
     pub fn add(&mut self, node: &Node, tag: Tag, origin: NodeId) {
-        if node.messaging.interests.load(Relaxed) >= node.limits.watched_keys {
+        // Only when interests come faster than `shed_interests` gives them up.
+        if node.messaging.interests.load(Relaxed) >= node.limits.watched_keys / 4 * 5
+            && self.0.as_ref().is_some_and(|table| !table.0.contains_key(&tag))
+        {
             self.fire_all(node);
         }
         let nodes = self.0.get_or_insert_default().0.entry(tag).or_default();
@@ -52,6 +57,17 @@ impl Interests {
             fire(node, tag, nodes, Author::default());
         }
     }
+}
+
+/// Interests outlive the clients that had them. Past the limit, those of some vnodes are given up, so
+/// that new ones have room. Returns whether there are still too many.
+pub fn shed_interests(node: &Node) -> bool {
+    let too_many = || node.messaging.interests.load(Relaxed) > node.limits.watched_keys;
+    for _ in (0..VNODES_IN_A_STEP).take_while(|_| too_many()) {
+        let vnode = Vnode((node.messaging.shedding_hand.fetch_add(1, Relaxed) % VNODES) as u16);
+        node.store.lock(vnode).parts().1.interests.fire_all(node);
+    }
+    too_many()
 }
 
 /// A key has been written, expired or evicted.

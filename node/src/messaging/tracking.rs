@@ -47,9 +47,9 @@ pub struct Options {
 impl Tracking {
     /// `None` stands for all keys.
     pub(super) fn invalidate(&self, node: &Node, key: Option<&[u8]>, author: u64) {
-        let options = self.options.read();
-        match options.redirect {
-            _ if options.no_loop && author == self.client.id => {}
+        let redirect = self.options.read().redirect;
+        match redirect {
+            _ if self.ignores(author) => {}
             None => self.client.push(node, Push::Invalidate(key.map(Into::into))),
             Some(id) => match (node.clients.get(id), Client::home(id)) {
                 (Some(client), _) => client.push(node, Push::Invalidate(key.map(Into::into))),
@@ -61,6 +61,10 @@ impl Tracking {
                 (None, _) => self.client.push(node, Push::RedirectBroken(id)),
             },
         }
+    }
+
+    pub(super) fn ignores(&self, author: u64) -> bool {
+        author == self.client.id && self.options.read().no_loop
     }
 
     fn broadcasts(&self) -> bool {

@@ -47,6 +47,11 @@ impl Watcher {
         }
     }
 
+    fn ignores(&self, author: u64) -> bool {
+        let Self::Cache { tracking, .. } = self else { return false };
+        author != 0 && tracking.upgrade().is_some_and(|tracking| tracking.ignores(author))
+    }
+
     fn fire(self, node: &Node, author: u64) {
         match self {
             Self::Signal(signal) => {
@@ -93,12 +98,13 @@ impl Watchers {
 
     /// `author` is the client that made the change, if it asked not to be told, and otherwise zero.
     pub fn fire(&self, node: &Node, tag: Tag, author: u64) {
-        let fired = self.table.lock().take((tag, 0)..=(tag, u64::MAX), |_| true);
+        // A cache that is not told keeps its place: it may have read the key again since its write.
+        let fired = self.table.lock().take((tag, 0)..=(tag, u64::MAX), |_, watcher| !watcher.ignores(author));
         fired.into_iter().for_each(|watcher| watcher.fire(node, author));
     }
 
     pub fn fire_vnodes(&self, node: &Node, chosen: impl Fn(Vnode) -> bool) {
-        let fired = self.table.lock().take(.., |tag| chosen(tag.vnode()));
+        let fired = self.table.lock().take(.., |tag, _| chosen(tag.vnode()));
         fired.into_iter().for_each(|watcher| watcher.fire(node, 0));
     }
 }
@@ -111,9 +117,12 @@ impl Table {
     fn take(
         &mut self,
         range: impl std::ops::RangeBounds<(Tag, u64)>,
-        chosen: impl Fn(Tag) -> bool,
+        chosen: impl Fn(Tag, &Watcher) -> bool,
     ) -> Vec<Watcher> {
-        let taken = self.entries.extract_if(range, |(tag, _), _| chosen(*tag)).map(|(_, watcher)| watcher);
+        let taken = self
+            .entries
+            .extract_if(range, |(tag, _), watcher| chosen(*tag, watcher))
+            .map(|(_, watcher)| watcher);
         taken.inspect(|watcher| self.bytes -= watcher.bytes()).collect()
     }
 }

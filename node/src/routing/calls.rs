@@ -46,13 +46,27 @@ pub async fn ask_nodes(node: &'static Node, words: &[&[u8]]) -> Vec<Value> {
 pub const PROMPT: Duration = Duration::from_secs(2);
 
 pub async fn ask_nodes_within(node: &'static Node, words: &[&[u8]], limit: Duration) -> Vec<Value> {
+    call_nodes(node, words, limit, false).await
+}
+
+/// As [`ask_nodes`], for a command that peers who are silent just now must run too. They are not
+/// waited for.
+pub async fn inform_nodes(node: &'static Node, words: &[&[u8]]) -> Vec<Value> {
+    call_nodes(node, words, node.hold_limit(), true).await
+}
+
+async fn call_nodes(node: &'static Node, words: &[&[u8]], limit: Duration, silent_too: bool) -> Vec<Value> {
     let (body, mut tracker) = (encode(words), Tracker::default());
     if let Some(cluster) = &node.cluster {
         // A new node may have subscribers a moment before it has its links.
         while cluster.peers.awaits_newcomer() {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        for peer in cluster.peers.reachable().iter() {
+        let reachable = cluster.peers.reachable();
+        if silent_too {
+            (cluster.peers.present() - reachable).iter().for_each(|peer| tell(node, peer, words));
+        }
+        for peer in reachable.iter() {
             cluster.peers.forward(peer, true, tracker.ticket(0), |id, out| {
                 Forwarded::Call { id, body: &body }.encode(out)
             });

@@ -123,13 +123,17 @@ impl Executor {
         }
 
         let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
+        let frozen_ms = request
+            .token
+            .filter(|_| !flags.has(Flags::IGNORES_HOLD))
+            .and_then(|_| state.hold.held_since(self.now_ms));
         let mut slot = Slot {
             node,
             copy: &state.copy,
             hold: &mut state.hold,
             changed: false,
             quiet: false,
-            now_ms: self.now_ms,
+            now_ms: frozen_ms.unwrap_or(self.now_ms),
             table,
             key,
             effects: node.cluster.is_some().then_some(&mut self.effects),

@@ -44,6 +44,8 @@ pub struct Hold {
     token: u64,
     /// Zero once it is released.
     until_ms: u64,
+    /// When it was taken. For keys' times to live, the vnode's clock stands still from then on.
+    since_ms: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +57,10 @@ pub enum Access {
 }
 
 impl Hold {
+    fn taken(token: u64, now_ms: u64) -> Self {
+        Self { token, until_ms: now_ms + LEASE_MS, since_ms: now_ms }
+    }
+
     #[inline]
     pub fn admit(&mut self, node: &Node, token: Option<Token>, now_ms: u64) -> Access {
         match token {
@@ -70,6 +76,11 @@ impl Hold {
             }
             Some(_) => Access::Lost,
         }
+    }
+
+    #[inline]
+    pub fn held_since(&self, now_ms: u64) -> Option<u64> {
+        (now_ms < self.until_ms).then_some(self.since_ms.min(now_ms))
     }
 
     fn is_held(&self, node: &Node, now_ms: u64) -> bool {
@@ -92,7 +103,7 @@ fn lock(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<()
     let token = number(&args[1])?;
     let free = slot.hold.token == token || !slot.hold.is_held(slot.node, slot.now_ms);
     if free {
-        *slot.hold = Hold { token, until_ms: slot.now_ms + LEASE_MS };
+        *slot.hold = Hold::taken(token, slot.now_ms);
         slot.node.locks_taken.fetch_add(1, SeqCst);
     }
     reply.integer(free.into());
@@ -115,8 +126,7 @@ fn stamp(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), 
 
 fn inherit(node: &'static Node, _: NodeId, args: Args<'_>, _: &mut Reply<'_>) -> Result<(), Error> {
     let vnode = Vnode((number(&args[1])? % shoal_map::VNODES as u64) as u16);
-    node.store.lock(vnode).parts().1.hold =
-        Hold { token: number(&args[2])?, until_ms: clock::unix_ms() + LEASE_MS };
+    node.store.lock(vnode).parts().1.hold = Hold::taken(number(&args[2])?, clock::unix_ms());
     node.locks_taken.fetch_add(1, SeqCst);
     Ok(())
 }

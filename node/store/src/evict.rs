@@ -20,6 +20,8 @@ use crate::vnode_set::VnodeSet;
 const EXPIRY_WORK: usize = 4096;
 /// After this many picks in a row were used again before their turn, the next goes regardless.
 const PATIENCE: usize = 64;
+/// No more than this, since a transaction may hold every vnode that has keys.
+const HELD_PICKS_SPARED: usize = 4;
 
 /// A vnode and a rank in it, as one number that grows as a sweep goes on.
 fn position(vnode: Vnode, rank: u32) -> u64 {
@@ -112,7 +114,7 @@ impl<S> Store<S> {
         }
         while freed < bytes {
             let evicted = match role {
-                Role::Primary => self.evict_primary(&mut removed),
+                Role::Primary => self.evict_primary(now_ms, &mut removed),
                 Role::Replica => self.evict_replica(&mut removed),
             };
             let Some(evicted) = evicted else { break };
@@ -141,7 +143,7 @@ impl<S> Store<S> {
         freed
     }
 
-    fn evict_primary(&self, removed: &mut impl FnMut(&mut S, Vnode, Entry<'_>)) -> Option<u64> {
+    fn evict_primary(&self, now_ms: u64, removed: &mut impl FnMut(&mut S, Vnode, Entry<'_>)) -> Option<u64> {
         let (shared, mut primaries) = (&self.shared, Primaries(self));
         for attempt in 0..4 * PATIENCE {
             let moment = shared.pace.now();
@@ -150,6 +152,9 @@ impl<S> Store<S> {
             let vnode = Vnode(vnode as u16);
             let mut guard = self.lock(vnode);
             let (mut table, state) = guard.parts();
+            if attempt < HELD_PICKS_SPARED && (self.held_since)(state, now_ms).is_some() {
+                continue;
+            }
             let still_picked = |slot: &Slot| match attempt < PATIENCE {
                 true => slot.standing.is_same_use(pick.standing),
                 false => slot.standing.has_ttl() == pick.standing.has_ttl(),

@@ -103,7 +103,8 @@ impl<S> Store<S> {
             for vnode in Calendar::members(group).filter(|&vnode| calendar.due_ms(vnode) <= now_ms) {
                 let mut guard = self.lock(vnode);
                 let (mut table, state) = guard.parts();
-                if !table.expire(now_ms, quota, &mut |entry| removed(state, vnode, entry)) {
+                let its_time_ms = (self.held_since)(state, now_ms).unwrap_or(now_ms);
+                if !table.expire(its_time_ms, quota, &mut |entry| removed(state, vnode, entry)) {
                     // Going on from the next group keeps a busy one from starving the others.
                     calendar.hand.store((group + 1) % GROUPS, Relaxed);
                     return true;

@@ -58,6 +58,7 @@ pub struct Usage {
 pub struct Store<S> {
     vnodes: HugeArray<Aligned<S>>,
     pub(crate) shared: Box<Shared>,
+    pub(crate) held_since: fn(&S, u64) -> Option<u64>,
 }
 
 #[repr(align(64))]
@@ -181,9 +182,20 @@ impl<S> Store<S> {
         shared.fit(budget_bytes / ASSUMED_ENTRY_BYTES, budget_bytes);
         let mut locked =
             |vnode| Aligned(Mutex::new(Locked { state: state(vnode), contents: Contents::new(vnode) }));
-        let store = Self { vnodes: HugeArray::new(VNODES, |vnode| locked(Vnode(vnode as u16))), shared };
+        let store = Self {
+            vnodes: HugeArray::new(VNODES, |vnode| locked(Vnode(vnode as u16))),
+            shared,
+            held_since: |_, _| None,
+        };
         store.configure(config.eviction, config.compression);
         store
+    }
+
+    /// `held_since` tells from a vnode's state and the time since when a transaction has had it. What
+    /// came due after that does not expire yet, and eviction takes from other vnodes if it can.
+    pub fn sparing(mut self, held_since: fn(&S, u64) -> Option<u64>) -> Self {
+        self.held_since = held_since;
+        self
     }
 
     /// Takes effect at once, and drops nothing. Values that are compressed stay so.

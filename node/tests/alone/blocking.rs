@@ -68,3 +68,31 @@ fn a_waiter_that_hangs_up_takes_nothing() {
     client.check("RPUSH q x => :1");
     assert_eq!(next.reply(), "*[$q $x]");
 }
+
+#[test]
+fn a_blocked_client_still_hears_of_changed_keys() {
+    let node = Node::start(&[]);
+    let (mut cache, mut other) = (node.connect(), node.connect());
+    cache.check("HELLO 3 => %...\nCLIENT TRACKING ON => +OK\nGET k => _");
+    cache.send(b"BLPOP q 0\r\n");
+    eventually("the client is blocked", || other.info("blocked_clients") == 1);
+    other.check("SET k 1 => +OK");
+    assert_eq!(cache.reply(), ">[$invalidate *[$k]]");
+    other.check("RPUSH q a => :1");
+    assert_eq!(cache.reply(), "*[$q $a]");
+}
+
+#[test]
+fn keys_that_were_once_watched_leave_room_for_new_ones() {
+    // It keeps word of 8,192 keys.
+    let node = Node::start(&["--memory-limit", "64Mi"]);
+    let mut client = node.connect();
+    for round in 0..3 {
+        let keys: String = (0..4096).map(|key| format!(" {{x}}{round}-{key}")).collect();
+        client.check(&format!("WATCH{keys} => +OK\nUNWATCH => +OK\nBLPOP q r 0.01 => *-1"));
+        client.check("WATCH k => +OK\nUNWATCH => +OK");
+    }
+    let mut waiting = block(&node, "BLPOP q r 0");
+    client.check("WATCH k => +OK\nMULTI => +OK\nRPUSH q a => +QUEUED\nEXEC => *[:1]");
+    assert_eq!(waiting.reply(), "*[$q $a]");
+}

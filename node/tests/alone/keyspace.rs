@@ -68,13 +68,15 @@ fn object_and_memory_say_what_the_store_knows() {
         HSET k f v => :1
         OBJECT ENCODING k => $listpack
         OBJECT REFCOUNT k => :1
-        OBJECT FREQ k => -ERR An LFU maxmemory policy is not selected...
+        OBJECT FREQ k => :...
         OBJECT IDLETIME k => -ERR idle time not tracked...
         OBJECT SIZE k => -ERR unknown subcommand 'SIZE'. Try OBJECT HELP.
         MEMORY USAGE k SAMPLES 0 => :...
         MEMORY USAGE k SAMPLES => -ERR syntax error
         ",
     );
+    let node = Node::start(&["--eviction-policy", "lru"]);
+    node.connect().check("SET k v => +OK\nOBJECT FREQ k => -ERR An LFU maxmemory policy is not selected...");
     let node = Node::start(&["--eviction-policy", "lfu"]);
     let mut client = node.connect();
     client.check("MSET hot v cold v => +OK\nMGET hot hot hot => *[$v $v $v]");

@@ -75,3 +75,52 @@ fn no_reader_sees_half_of_a_write_to_several_keys() {
         }
     });
 }
+
+/// A script that takes `ARGV[1]` milliseconds.
+const SPIN: &str = "\"local function now() local t = redis.call('time') return t[1] * 1000 + t[2] / 1000 end \
+    local stop = now() + ARGV[1] while now() < stop do end\" 0";
+
+#[test]
+fn no_key_expires_during_a_transaction() {
+    let node = Node::start(&[]);
+    let mut client = node.connect();
+    client.check(&format!(
+        "MULTI => +OK\nSET k 0 PX 20 => +QUEUED\nEVAL {SPIN} 200 => +QUEUED\nINCR k => +QUEUED\nPTTL k => +QUEUED
+        EXEC => *[+OK $-1 :1 :20]\nGET k => $-1"
+    ));
+}
+
+#[test]
+fn a_transaction_keeps_its_locks_for_as_long_as_it_works() {
+    let node = Node::start(&[]);
+    let (mut client, mut other) = (node.connect(), node.connect());
+    client.check("MULTI => +OK\nSET a 1 => +QUEUED");
+    (0..4).for_each(|_| client.check(&format!("EVAL {SPIN} 2000 => +QUEUED")));
+    client.check("SET b 1 => +QUEUED");
+    client.send(b"EXEC\r\n");
+    eventually("both keys are written", || {
+        let both = other.inline("MGET a b");
+        assert_ne!(both, "*[$1 $-1]");
+        both == "*[$1 $1]"
+    });
+    assert_eq!(client.reply(), "*[+OK $-1 $-1 $-1 $-1 +OK]");
+}
+
+#[test]
+fn the_replies_of_a_transaction_are_bounded() {
+    let node = Node::start(&["--memory-limit", "64Mi"]);
+    let mut client = node.connect();
+    client.check("MULTI => +OK");
+    (0..3000).for_each(|_| client.check("COMMAND => +QUEUED"));
+    assert!(client.inline("EXEC").ends_with("or clients' buffers are full]"));
+    assert!(node.peak_bytes() < 40 << 20);
+}
+
+#[test]
+fn a_command_with_more_keys_than_a_client_may_hold_is_refused() {
+    let node = Node::start(&["--memory-limit", "64Mi"]);
+    let mut client = node.connect();
+    let mut call = |name: &'static [u8], keys| client.call(&[vec![name], vec![b"a"; keys]].concat());
+    assert_eq!(call(b"EXISTS", 10_000), ":0");
+    assert!(call(b"MGET", 60_000).starts_with("-OOM the command needs more than a client's limit"));
+}

@@ -120,7 +120,11 @@ impl Policy {
     }
 
     pub fn frequency(&self, standing: Standing, moment: Moment) -> Option<u8> {
-        (self.kind() == EvictionPolicy::Lfu).then(|| scores::frequency(standing, moment))
+        match self.kind() {
+            EvictionPolicy::Lfu => Some(scores::frequency(standing, moment)),
+            EvictionPolicy::Adaptive | EvictionPolicy::CostAware => Some(standing.heat()),
+            _ => None,
+        }
     }
 
     /// What an hour leaves of a heat, if this policy's heat fades with real time.
