@@ -38,8 +38,12 @@ fn writing_three_times_the_memory_during_a_move_evicts_and_kills_nothing() -> Re
     for data in [before, crawling, racing] {
         kept_bytes += (data.keys - data.missing(&mut client)?) * VALUE_BYTES;
     }
-    // Four nodes hold three copies of what is kept.
-    let room_bytes = client.info_number("maxmemory")? as usize * 4 / 3;
-    assert!((room_bytes / 3..room_bytes).contains(&kept_bytes), "{kept_bytes} bytes were kept");
+    // Four nodes hold three copies of what is kept, less what a full replica had to drop.
+    let dropped =
+        (0..4).map(|node| dev.node(node).count("shoal_dropped_replica_keys")).sum::<Result<u64>>()?;
+    let room_bytes = client.info_number("maxmemory")? as usize * 4;
+    assert!(3 * kept_bytes > room_bytes / 3, "only {kept_bytes} bytes were kept");
+    let most_bytes = room_bytes + dropped as usize * VALUE_BYTES;
+    assert!(3 * kept_bytes < most_bytes, "{kept_bytes} bytes were kept, and {dropped} copies dropped");
     Ok(())
 }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use shoal_e2e::{Writer, eventually};
+use shoal_map::{Map, MemberState};
 
 use crate::support::{Clients, Node, Rig, Verdict};
 
@@ -59,9 +60,9 @@ fn strong_stays_linearizable_through_crashes_freezes_and_moves() -> Result<()> {
         |rig| rig.edit(json!({"nodes": 4})),
         |rig| {
             rig.signal(Signal::STOP, 1)?;
-            eventually(|| {
-                rig.status().summary.degraded.holds.then_some(()).context("the freeze is not noticed")
-            })?;
+            // The cluster is degraded a moment earlier, while only the operator has lost the node.
+            let is_down = |map: &Map| map.members[1].state == MemberState::Down;
+            eventually(|| is_down(&rig.map()).then_some(()).context("the node is not taken for dead"))?;
             rig.signal(Signal::CONT, 1)
         },
         |rig| {
