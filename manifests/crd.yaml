@@ -35,6 +35,10 @@ spec:
     - jsonPath: .status.move.vnodesLeft
       name: Vnodes-Left
       type: integer
+    - jsonPath: .status.autoscaling.nodes
+      name: Autoscaled
+      priority: 1
+      type: integer
     - jsonPath: .spec.replication.consistency
       name: Consistency
       priority: 1
@@ -63,6 +67,431 @@ spec:
             default: {}
             description: The cache that you want. Every field is optional.
             properties:
+              autoscaling:
+                description: Sets the number of nodes from what Prometheus says of the load. When this is removed, the cluster does not shrink until `nodes` is next changed.
+                properties:
+                  forecast:
+                    default: {}
+                    description: Extends a steady rise in commands into the future, so that nodes are there in time.
+                    properties:
+                      enabled:
+                        default: true
+                        description: When false, only the present load counts.
+                        type: boolean
+                      horizon:
+                        default: 10m
+                        description: 'How far ahead to look: about the time that new nodes take to start and fill, plus a cooldown. Must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''24h'')'
+                      window:
+                        default: 20m
+                        description: 'The time over which the rise must have held. It needs at least eight readings. Must be a duration from 1s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 1s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''1s'') && duration(self) <= duration(''24h'')'
+                    type: object
+                  maxNodes:
+                    default: 50
+                    description: The most nodes. A larger cluster shrinks to this at once, even if that evicts keys. Must be from 1 to 100.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                  minNodes:
+                    default: 3
+                    description: The fewest nodes. Below `replication.factor`, keys have fewer copies. Must be from 1 to 100.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                  mode:
+                    default: auto
+                    description: '`auto` changes the number of nodes. `recommend` only reports, in `status.autoscaling` and in Events, what `auto` would do. Must be one of auto, recommend.'
+                    enum:
+                    - auto
+                    - recommend
+                    type: string
+                  prometheus:
+                    default: {}
+                    description: Where the signals come from. It must scrape every node's `/metrics`.
+                    properties:
+                      caFrom:
+                        description: The PEM certificates that an https `url` is checked against. When absent, the operator's system certificates.
+                        properties:
+                          key:
+                            description: The key in that Secret.
+                            maxLength: 253
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          name:
+                            description: The name of a Secret in the cluster's own namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9][-.a-z0-9]*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      interval:
+                        default: 30s
+                        description: 'How often the signals are read. Must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''100ms'') && duration(self) <= duration(''1h'')'
+                      passwordFrom:
+                        description: The password for basic authentication.
+                        properties:
+                          key:
+                            description: The key in that Secret.
+                            maxLength: 253
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          name:
+                            description: The name of a Secret in the cluster's own namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9][-.a-z0-9]*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      queries:
+                        default: {}
+                        description: PromQL in place of the default queries. Each gives one number, but for `projectedHitRate`. The operator fills in `$selector`, the label matchers of this cluster's nodes, and `$window`; and `$namespace` and `$cluster`, for use between double quotes.
+                        properties:
+                          commands:
+                            description: Commands a second, which is the load that is forecast. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          cpu:
+                            description: CPU in use, as a share of the cores requested. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          evictions:
+                            description: Keys evicted a second. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          hitRate:
+                            description: The share of reads that hit, and 1 when there are none. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          memory:
+                            description: Memory in use, as a share of the budget for entries. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          nodes:
+                            description: How many nodes have samples that span the window. Decisions wait until all have. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          p99Latency:
+                            description: The 99th percentile of request latency in seconds, and 0 when there are no requests. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          projectedHitRate:
+                            description: 'The miss-ratio curve: a hit rate for each `memory_factor` of 0.5, 0.75, 1, 1.5 and 2, or nothing. Must be a PromQL expression, or left out.'
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          reads:
+                            description: Reads a second. Under 1, the hit rate is disregarded. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                          sampleAge:
+                            description: Seconds since the latest sample of the node that was scraped longest ago. Decisions wait while it is over three quarters of the window. Must be a PromQL expression, or left out.
+                            maxLength: 4096
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a PromQL expression, or left out
+                              rule: self.matches(r'[!-~]')
+                        type: object
+                      timeout:
+                        default: 10s
+                        description: 'How long one query may take. Must be a duration from 100ms to 1m, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 100ms to 1m, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''100ms'') && duration(self) <= duration(''1m'')'
+                      tokenFrom:
+                        description: A bearer token, in place of `username` and `passwordFrom`.
+                        properties:
+                          key:
+                            description: The key in that Secret.
+                            maxLength: 253
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          name:
+                            description: The name of a Secret in the cluster's own namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9][-.a-z0-9]*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      url:
+                        description: 'Required: where the operator reaches Prometheus, without `/api/v1`. Redirects are not followed. Must be an address such as http://prometheus.monitoring:9090, with no credentials and no query.'
+                        maxLength: 1024
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an address such as http://prometheus.monitoring:9090, with no credentials and no query
+                          rule: self.matches(r'^https?://[-._:a-zA-Z0-9\[\]]+(/[-._:a-zA-Z0-9~%@/]*)?$')
+                      username:
+                        description: The user for basic authentication, together with `passwordFrom`. Must be a name without a colon.
+                        maxLength: 256
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a name without a colon
+                          rule: self.matches(r'^[^:]+$')
+                      window:
+                        default: 2m
+                        description: 'The time over which rates are taken, which should be at least four scrapes. After a move or a failover, decisions wait this long. Must be a duration from 1s to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 1s to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''1s'') && duration(self) <= duration(''1h'')'
+                    type: object
+                  scaleDown:
+                    default: {}
+                    description: The cluster shrinks when the score is under the threshold, and CPU, memory and hit rate would stay within their targets on fewer nodes.
+                    properties:
+                      cooldown:
+                        default: 10m
+                        description: 'The least time from any step to a step down. Fewer nodes must also have been enough for this long. Must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''24h'')'
+                      evictAfter:
+                        default: 1h
+                        description: 'How long reads must have been able to do without the keys that do not fit on fewer nodes before a step evicts them. A cache that evicts already waits only for `cooldown`. Under the eviction policy `none`, or with `onlyWithTtl`, no step evicts. Must be a duration from 0s to 8760h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0s to 8760h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''8760h'')'
+                      headroom:
+                        default: 0.15
+                        description: The share of the CPU target, and of the misses that the hit rate target allows, that the smaller cluster must leave unused. Less saves nodes, and lets noise reverse a step. Must be from 0 to 0.9.
+                        format: double
+                        maximum: 0.9
+                        minimum: 0.0
+                        type: number
+                      maxStep:
+                        default: 0.25
+                        description: The most nodes that one step removes, as a share of those there are. One is always allowed. Must be from 0 to 0.5.
+                        format: double
+                        maximum: 0.5
+                        minimum: 0.0
+                        type: number
+                      threshold:
+                        default: 0.3
+                        description: The cluster shrinks only while the score is below this. Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                    type: object
+                  scaleUp:
+                    default: {}
+                    description: The cluster grows when the score is over the threshold, when CPU is or is forecast to be over its target, or when it evicts below its target hit rate and more memory would help.
+                    properties:
+                      after:
+                        default: 1m
+                        description: 'How long a cause to grow must last. Must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''24h'')'
+                      cooldown:
+                        default: 5m
+                        description: 'The least time from any step to a step up. Must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''24h'')'
+                      maxStep:
+                        default: 0.5
+                        description: The most nodes that one step adds, as a share of those there are. One is always allowed. Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                      minHitRateGain:
+                        default: 0.02
+                        description: What twice the memory must add to the hit rate, by the miss-ratio curve, to count as help. Must be from 0.001 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.001
+                        type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0.001 to 1
+                          rule: self >= 0.001
+                      threshold:
+                        default: 0.8
+                        description: A score above this is a cause to grow. Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                    type: object
+                  targets:
+                    default: {}
+                    description: What each signal should be. Beyond its target a signal adds pressure to the score.
+                    properties:
+                      cpu:
+                        default: 0.7
+                        description: The most CPU in use, as a share of `spec.cpu`. Must be from 0.01 to 0.99.
+                        format: double
+                        maximum: 0.99
+                        minimum: 0.01
+                        type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0.01 to 0.99
+                          rule: self >= 0.01
+                      hitRate:
+                        default: 0.85
+                        description: The least share of reads that hit. Misses that more memory would not mend add no pressure. Must be from 0.01 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.01
+                        type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0.01 to 1
+                          rule: self >= 0.01
+                      memory:
+                        default: 0.8
+                        description: The most memory in use, as a share of the budget for entries. Keys fit on fewer nodes if they stay within it. On its own it makes a cluster grow only under the eviction policy `none`. Must be from 0.01 to 0.99.
+                        format: double
+                        maximum: 0.99
+                        minimum: 0.01
+                        type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0.01 to 0.99
+                          rule: self >= 0.01
+                      p99Latency:
+                        default: 5ms
+                        description: 'The most that 99 of 100 requests take inside a node. Must be a duration from 0.01ms to 1m, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 0.01ms to 1m, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0.01ms'') && duration(self) <= duration(''1m'')'
+                    type: object
+                  tuning:
+                    default: {}
+                    description: Corrects the capacity model from the difference between each step's predicted and real effect.
+                    properties:
+                      enabled:
+                        default: true
+                        description: When false, CPU is taken to be in proportion to load, and the miss-ratio curve at its word.
+                        type: boolean
+                      maxCorrection:
+                        default: 0.1
+                        description: The most that one step changes each figure of the model, as a share of it. Must be from 0 to 0.5.
+                        format: double
+                        maximum: 0.5
+                        minimum: 0.0
+                        type: number
+                      window:
+                        default: 1h
+                        description: 'How long a step''s effect is watched, unless another step comes first. Must be a duration from 1s to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                        maxLength: 32
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: 'must be a duration from 1s to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                          rule: 'type(self) == int ? false : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''1s'') && duration(self) <= duration(''24h'')'
+                    type: object
+                  weights:
+                    default: {}
+                    description: How much each signal's pressure counts. The score is their weighted sum, and at most 1.
+                    properties:
+                      cpu:
+                        default: 0.2
+                        description: The weight of (CPU - target) / (1 - target). Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                      hitRate:
+                        default: 0.4
+                        description: The weight of (target - hit rate) / target. Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                      memory:
+                        default: 0.1
+                        description: The weight of (memory - target) / (1 - target). Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                      p99Latency:
+                        default: 0.3
+                        description: The weight of (p99 - target) / target. Must be from 0 to 1.
+                        format: double
+                        maximum: 1.0
+                        minimum: 0.0
+                        type: number
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .prometheus.url
+                  message: autoscaling needs the url of a Prometheus that scrapes the nodes
+                  rule: has(self.prometheus.url)
+                - fieldPath: .minNodes
+                  message: 'minNodes cannot be above maxNodes: lower minNodes or raise maxNodes'
+                  rule: self.minNodes <= self.maxNodes
+                - fieldPath: .scaleDown.threshold
+                  message: the threshold of scaleDown must be below that of scaleUp
+                  rule: self.scaleDown.threshold < self.scaleUp.threshold
+                - fieldPath: .prometheus.passwordFrom
+                  message: basic authentication needs both username and passwordFrom
+                  rule: has(self.prometheus.username) == has(self.prometheus.passwordFrom)
+                - fieldPath: .prometheus.tokenFrom
+                  message: give either tokenFrom or passwordFrom, not both
+                  rule: '!has(self.prometheus.tokenFrom) || !has(self.prometheus.passwordFrom)'
+                - fieldPath: .prometheus.caFrom
+                  message: 'a CA is of use only with an https url: change the url, or remove caFrom'
+                  rule: '!has(self.prometheus.caFrom) || !has(self.prometheus.url) || self.prometheus.url.startsWith(''https'')'
               compression:
                 default: {}
                 description: Compression of stored values, which clients never see. Changes apply live.
@@ -188,7 +617,7 @@ spec:
                 type: object
               nodes:
                 default: 3
-                description: How many nodes share the keys. `kubectl scale` sets this. Data moves while the cache serves, and a node goes only when it holds no copy. Must be from 1 to 100.
+                description: How many nodes share the keys. `kubectl scale` sets this. Data moves while the cache serves, and a node goes only when it holds no copy. Under `autoscaling` this is the first size, and a later change counts only if it is above the present size. Must be from 1 to 100.
                 format: int64
                 maximum: 100.0
                 minimum: 1.0
@@ -288,8 +717,125 @@ spec:
               observedGeneration: -1
             description: The cache as the operator last saw it.
             properties:
+              autoscaling:
+                description: The autoscaler's decision and what it rests on. Absent when `spec.nodes` alone gives the size.
+                properties:
+                  cpuExponent:
+                    description: 'What tuning has learnt: a node''s CPU goes with its share of the commands, raised to this power.'
+                    format: double
+                    type: number
+                  curveFactor:
+                    description: 'What tuning has learnt: the share of a change that the miss-ratio curve promises which comes true.'
+                    format: double
+                    type: number
+                  lastStep:
+                    description: The latest change of size. The cooldowns count from it.
+                    properties:
+                      baseline:
+                        description: What tuning compares its effect with. Absent once that is done.
+                        properties:
+                          commandsPerSecond:
+                            description: Commands a second before the step.
+                            format: double
+                            type: number
+                          cpu:
+                            description: CPU in use before the step.
+                            format: double
+                            type: number
+                          hitRate:
+                            description: The hit rate before the step.
+                            format: double
+                            type: number
+                          hitRateChange:
+                            description: What the miss-ratio curve said that the step would add to the hit rate.
+                            format: double
+                            type: number
+                        required:
+                        - commandsPerSecond
+                        - cpu
+                        - hitRate
+                        - hitRateChange
+                        type: object
+                      from:
+                        description: The number of nodes before it.
+                        format: int64
+                        type: integer
+                      message:
+                        description: Its cause, and each signal at the time.
+                        type: string
+                      time:
+                        description: When it was decided.
+                        format: date-time
+                        type: string
+                      to:
+                        description: The number of nodes after it.
+                        format: int64
+                        type: integer
+                    required:
+                    - from
+                    - message
+                    - time
+                    - to
+                    type: object
+                  nodes:
+                    description: The number of nodes that the cluster is held to, in place of `spec.nodes`.
+                    format: int64
+                    type: integer
+                  recommendedNodes:
+                    description: Where the next step would lead. Absent, like the score and the signals, while Prometheus gives no answer that can be trusted.
+                    format: int64
+                    type: integer
+                  score:
+                    description: The weighted sum of the signals' pressures, from 0 to 1.
+                    format: double
+                    type: number
+                  signals:
+                    description: The reading behind the score. Both are written again when they have changed by a good deal.
+                    properties:
+                      commandsPerSecond:
+                        description: Commands a second, on all nodes together.
+                        format: double
+                        type: number
+                      cpu:
+                        description: CPU in use, as a share of `spec.cpu`.
+                        format: double
+                        type: number
+                      evictionsPerSecond:
+                        description: Keys evicted a second, on all nodes together.
+                        format: double
+                        type: number
+                      hitRate:
+                        description: The share of reads that hit.
+                        format: double
+                        type: number
+                      memory:
+                        description: Memory in use, as a share of the budget for entries.
+                        format: double
+                        type: number
+                      p99LatencyMs:
+                        description: The 99th percentile of request latency, in milliseconds.
+                        format: double
+                        type: number
+                    required:
+                    - commandsPerSecond
+                    - cpu
+                    - evictionsPerSecond
+                    - hitRate
+                    - memory
+                    - p99LatencyMs
+                    type: object
+                  specNodes:
+                    description: '`spec.nodes` as the autoscaler last saw it.'
+                    format: int64
+                    type: integer
+                required:
+                - cpuExponent
+                - curveFactor
+                - nodes
+                - specNodes
+                type: object
               conditions:
-                description: '`Ready`: the cluster serves and matches its spec. `Reconciling`: a change is under way. `Stalled`: it cannot go on without help. `Degraded`: some keys have fewer copies than asked.'
+                description: '`Ready`: the cluster serves and matches its spec. `Reconciling`: a change is under way. `Stalled`: it cannot go on without help. `Degraded`: some keys have fewer copies than asked. `Autoscaling`: the autoscaler is deciding; when false, the reason says why it holds.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

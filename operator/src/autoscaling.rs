@@ -8,7 +8,9 @@ mod report;
 
 use std::time::{Duration, Instant, SystemTime};
 
-use shoal_autoscaler::{Activity, Cluster, Decision, Event, Evicts, History, State, decide, wind_down};
+use shoal_autoscaler::{
+    Activity, Cluster, Decision, Event, Evicts, History, Policy, State, decide, wind_down,
+};
 use shoal_crds::{Autoscaling, AutoscalingStatus, Resolved, SecretKey};
 use shoal_map::{Epoch, EvictionPolicy};
 use tokio::sync::watch;
@@ -46,17 +48,22 @@ pub struct View {
     pub spec: Resolved,
     pub generation: i64,
     pub report: Option<Report>,
+    /// The size to start from, while there is no report.
+    pub running: usize,
     pub version: Version,
 }
 
 /// The number of nodes to plan for, within the limits of `spec.nodes`.
-pub fn nodes_in_force(spec: &Resolved, status: Option<&AutoscalingStatus>) -> u8 {
-    let policy = spec.autoscaling.as_ref().map(|autoscaling| &autoscaling.policy);
-    shoal_autoscaler::nodes_in_force(policy, spec.nodes.into(), &state(spec, status)) as u8
+pub fn nodes_in_force(spec: &Resolved, status: Option<&AutoscalingStatus>, running: usize) -> u8 {
+    shoal_autoscaler::nodes_in_force(policy(spec), spec.nodes.into(), &state(spec, status, running)) as u8
 }
 
-fn state(spec: &Resolved, status: Option<&AutoscalingStatus>) -> State {
-    status.map_or_else(|| State::new(spec.nodes.into()), AutoscalingStatus::state)
+fn policy(spec: &Resolved) -> Option<&Policy> {
+    spec.autoscaling.as_ref().map(|autoscaling| &autoscaling.policy)
+}
+
+fn state(spec: &Resolved, status: Option<&AutoscalingStatus>, running: usize) -> State {
+    status.map_or_else(|| State::first(policy(spec), spec.nodes.into(), running), AutoscalingStatus::state)
 }
 
 /// Runs until it is dropped. `changes` tells of a new [`View`].
@@ -191,7 +198,7 @@ impl<H: Host> Task<'_, H> {
 
 impl View {
     fn state(&self) -> State {
-        state(&self.spec, self.report.as_ref().map(|report| &report.status))
+        state(&self.spec, self.report.as_ref().map(|report| &report.status), self.running)
     }
 }
 

@@ -61,7 +61,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let directory = Directory::open(args.data_dir.as_deref(), manifest.name())?;
     let report = directory.load_report()?;
     ports.check_range(most_nodes(manifest.spec()))?;
-    ports.check_first(nodes_in_force(manifest.spec(), report.as_ref().map(|report| &report.status)))?;
+    ports.check_first(nodes_in_force(manifest.spec(), report.as_ref().map(|report| &report.status), 0))?;
     let registry = Arc::new(Registry::default());
     registry.set_leading(true);
     let meter = registry.meter(manifest.namespace(), manifest.name());

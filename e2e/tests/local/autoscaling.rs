@@ -225,7 +225,7 @@ fn the_size_and_the_cooldown_outlive_the_operator() -> Result<()> {
 fn neither_recommending_nor_an_edit_nor_turning_it_off_shrinks_a_cluster() -> Result<()> {
     let mut more = json!({"mode": "recommend", "maxNodes": 5, "scaleUp": {"after": "0s"}});
     merge(&mut more, &queries(json!({"cpu": "2"})));
-    let (_prometheus, mut dev) = start(more)?;
+    let (prometheus, mut dev) = start(more)?;
     expect(&dev, 3, "True Recommended", "4 nodes are recommended")?;
     dev.wait_to_print("4 nodes are recommended and there are 3, because CPU")?;
     throughout(A_WHILE, || has_nodes(&dev.status()?, 3))?;
@@ -242,5 +242,9 @@ fn neither_recommending_nor_an_edit_nor_turning_it_off_shrinks_a_cluster() -> Re
     expect(&dev, 4, "False SizeKept", "until spec.nodes, now 2, is changed")?;
     dev.apply(json!({"nodes": 3}))?;
     eventually(|| dev.status()?.cluster.autoscaling.is_none().then_some(()).context("the report stays"))?;
+
+    let again = spec(&prometheus, json!({"minNodes": 1, "prometheus": {"queries": {"cpu": "0.9"}}}));
+    dev.edit(json!({"nodes": 1, "autoscaling": again["autoscaling"]}))?;
+    expect(&dev, 3, "True Steady", "would lack CPU")?;
     Dataset::SMALL.verify(&mut dev.node(2).client()?)
 }

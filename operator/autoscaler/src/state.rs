@@ -31,6 +31,13 @@ impl State {
     pub fn new(spec_nodes: usize) -> Self {
         Self { nodes: spec_nodes, spec_nodes, last_step: None, model: Model::default() }
     }
+
+    /// Of a cluster that has `running` nodes and no stored state. The edit that adds autoscaling
+    /// often drops `spec.nodes`, whose default must not shrink the cluster.
+    pub fn first(policy: Option<&Policy>, spec_nodes: usize, running: usize) -> Self {
+        let is_auto = policy.is_some_and(|policy| policy.mode == Mode::Auto);
+        Self { nodes: if is_auto { spec_nodes.max(running) } else { spec_nodes }, ..Self::new(spec_nodes) }
+    }
 }
 
 /// The count that the planner is given. No edit shrinks an autoscaled cluster as a side effect:

@@ -26,6 +26,7 @@ impl Host for Cluster {
             spec: object.resolve().ok()?,
             generation: object.metadata.generation?,
             report: object.status.clone().and_then(|mut status| Report::take_from(&mut status)),
+            running: object.status.as_ref().map_or(0, |status| status.nodes.max(0) as usize),
             version: Version(object.metadata.resource_version.clone()?),
         })
     }

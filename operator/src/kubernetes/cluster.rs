@@ -135,9 +135,9 @@ impl Feed {
         if let Some(object) = self.cluster.context.caches.cluster(&self.cluster.owner) {
             let mut resolved =
                 resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
-            let status =
-                object.0.as_ref().ok().and_then(|object| object.status.as_ref()?.autoscaling.as_ref());
-            resolved.nodes = nodes_in_force(&resolved, status);
+            let status = object.0.as_ref().ok().and_then(|object| object.status.clone()).unwrap_or_default();
+            resolved.nodes =
+                nodes_in_force(&resolved, status.autoscaling.as_ref(), status.nodes.max(0) as usize);
             self.spec = Some((resolved, object.meta().generation.unwrap_or_default()));
         }
         Ok(())

@@ -27,18 +27,25 @@ struct File {
     spec: Resolved,
     generation: i64,
     secrets: Secrets,
+    /// The nodes that were wanted before the last edit.
+    running: usize,
 }
 
 impl File {
     fn desired(&self, report: Option<&Report>) -> Desired {
-        let nodes = nodes_in_force(&self.spec, report.map(|report| &report.status));
+        let nodes = nodes_in_force(&self.spec, report.map(|report| &report.status), self.running);
         Desired { spec: planner_spec(&Resolved { nodes, ..self.spec.clone() }), generation: self.generation }
     }
 }
 
 impl Wishes {
     pub fn new(platform: Arc<Local>, manifest: &Manifest) -> Self {
-        let file = File { spec: manifest.spec().clone(), generation: 1, secrets: manifest.secrets().clone() };
+        let file = File {
+            spec: manifest.spec().clone(),
+            generation: 1,
+            secrets: manifest.secrets().clone(),
+            running: 0,
+        };
         Self {
             desired: watch::Sender::new(file.desired(platform.report().as_ref())),
             platform,
@@ -57,6 +64,7 @@ impl Wishes {
     pub fn set_spec(&self, spec: &Resolved, generation: i64) {
         let mut file = self.file();
         (file.spec, file.generation) = (spec.clone(), generation);
+        file.running = self.desired.borrow().spec.nodes;
         self.desired.send_replace(file.desired(self.platform.report().as_ref()));
         self.changes.send_replace(());
     }
@@ -82,6 +90,7 @@ impl Host for Wishes {
             spec: file.spec.clone(),
             generation: file.generation,
             report: self.platform.report(),
+            running: file.running,
             version: Version(file.generation.to_string()),
         })
     }

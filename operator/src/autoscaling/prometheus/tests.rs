@@ -42,7 +42,7 @@ async fn read(port: u16, token: &'static str, timeout: &str) -> Hold {
     });
     let (_, spec) = read_manifest(manifest.to_string().as_bytes()).unwrap();
     let (namespace, name, version) = ("shop".into(), "demo".into(), Version(String::new()));
-    let view = View { namespace, name, spec, generation: 1, report: None, version };
+    let view = View { namespace, name, spec, generation: 1, report: None, running: 0, version };
     Reader::default().read(&Token(token), &view, view.spec.autoscaling.as_ref().unwrap()).await.unwrap_err()
 }
 
