@@ -309,16 +309,22 @@ spec:
                         default: 0.15
                         description: The share of the CPU target, and of the misses that the hit rate target allows, that the smaller cluster must leave unused. Less saves nodes, and lets noise reverse a step. Must be from 0 to 0.9.
                         format: double
-                        maximum: 0.9
+                        maximum: 1.0
                         minimum: 0.0
                         type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0 to 0.9
+                          rule: self <= 0.9
                       maxStep:
                         default: 0.25
                         description: The most nodes that one step removes, as a share of those there are. One is always allowed. Must be from 0 to 0.5.
                         format: double
-                        maximum: 0.5
+                        maximum: 1.0
                         minimum: 0.0
                         type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0 to 0.5
+                          rule: self <= 0.5
                       threshold:
                         default: 0.3
                         description: The cluster shrinks only while the score is below this. Must be from 0 to 1.
@@ -380,12 +386,12 @@ spec:
                         default: 0.7
                         description: The most CPU in use, as a share of `spec.cpu`. Must be from 0.01 to 0.99.
                         format: double
-                        maximum: 0.99
+                        maximum: 1.0
                         minimum: 0.01
                         type: number
                         x-kubernetes-validations:
                         - message: must be from 0.01 to 0.99
-                          rule: self >= 0.01
+                          rule: self >= 0.01 && self <= 0.99
                       hitRate:
                         default: 0.85
                         description: The least share of reads that hit. Misses that more memory would not mend add no pressure. Must be from 0.01 to 1.
@@ -400,12 +406,12 @@ spec:
                         default: 0.8
                         description: The most memory in use, as a share of the budget for entries. Keys fit on fewer nodes if they stay within it. On its own it makes a cluster grow only under the eviction policy `none`. Must be from 0.01 to 0.99.
                         format: double
-                        maximum: 0.99
+                        maximum: 1.0
                         minimum: 0.01
                         type: number
                         x-kubernetes-validations:
                         - message: must be from 0.01 to 0.99
-                          rule: self >= 0.01
+                          rule: self >= 0.01 && self <= 0.99
                       p99Latency:
                         default: 5ms
                         description: 'The most that 99 of 100 requests take inside a node. Must be a duration from 0.01ms to 1m, with a unit: ms, s, m or h, as in 1m30s.'
@@ -427,9 +433,12 @@ spec:
                         default: 0.1
                         description: The most that one step changes each figure of the model, as a share of it. Must be from 0 to 0.5.
                         format: double
-                        maximum: 0.5
+                        maximum: 1.0
                         minimum: 0.0
                         type: number
+                        x-kubernetes-validations:
+                        - message: must be from 0 to 0.5
+                          rule: self <= 0.5
                       window:
                         default: 1h
                         description: 'How long a step''s effect is watched, unless another step comes first. Must be a duration from 1s to 24h, with a unit: ms, s, m or h, as in 1m30s.'

@@ -69,9 +69,16 @@ impl<T: Copy + Into<Value> + std::fmt::Display> Limit for Between<T> {
 
     fn keywords(&self) -> Value {
         let mut keywords = json!({"minimum": self.min.into(), "maximum": self.max.into()});
-        // The API server rounds a fractional minimum down before it compares an integer with it.
-        if self.min.into().as_f64().is_some_and(|min| min.fract() != 0.0) {
-            let rule = format!("self >= {}", self.min);
+        // The API server rounds a fractional bound down before it compares an integer with it, and
+        // would refuse 1 for being above 0.
+        let fraction = |bound: T| bound.into().as_f64().filter(|bound| bound.fract() != 0.0);
+        let mut rules = Vec::from_iter(fraction(self.min).map(|min| format!("self >= {min}")));
+        if let Some(max) = fraction(self.max) {
+            keywords["maximum"] = max.ceil().into();
+            rules.push(format!("self <= {max}"));
+        }
+        if !rules.is_empty() {
+            let rule = rules.join(" && ");
             keywords["x-kubernetes-validations"] = json!([{"rule": rule, "message": self.advice()}]);
         }
         keywords

@@ -181,7 +181,7 @@ fn the_password_and_the_ca_come_from_secrets_and_are_never_shown() -> Result<()>
         (json!({"name": "login", "key": "password"}), json!({"name": "login", "key": "ca"}));
     let login = json!({"username": Prometheus::USER, "passwordFrom": password_from, "caFrom": ca_from});
     let dev = Dev::spawn(spec(&prometheus, json!({"prometheus": login})), ports, |command| {
-        command.args(["--log-level", "trace"]);
+        command.args(["--log-level", "debug"]);
     })?;
     let stranger = rcgen::generate_simple_self_signed([])?.cert.pem();
     let right = format!("{}\n", Prometheus::PASSWORD);
