@@ -131,6 +131,17 @@ fn misses_that_memory_would_not_mend_add_no_pressure() {
 }
 
 #[test]
+fn a_promise_that_the_curve_only_remembers_is_not_acted_on_twice() {
+    let mut bench = Bench::new(10);
+    assert_eq!(bench.next_step(&full(0.6, RISING)), Some((1.5, 15)));
+    for round in 1..60 {
+        let gain = 0.25 * 0.5f64.powf(f64::from(round) / 10.0);
+        let fading = Curve([0.1, 0.3, 0.6, 0.6 + gain, 0.6 + gain]);
+        assert_eq!(bench.read(&full(0.6, Some(fading))).state.nodes, 15, "round {round}");
+    }
+}
+
+#[test]
 fn shrinking_needs_room_in_cpu_memory_and_hit_rate() {
     assert_eq!(first_step(12, &cpu(0.1)), Some(9));
     assert_eq!(first_step(12, &cpu(0.54)), Some(11));

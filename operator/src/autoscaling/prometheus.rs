@@ -14,7 +14,7 @@ use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Certificate, Response, StatusCode, redirect};
 use serde::Deserialize;
 use shoal_autoscaler::{Curve, Hold, Reading, Reason, Signals};
-use shoal_crds::{Autoscaling, Login, Prometheus};
+use shoal_crds::{Autoscaling, Login};
 
 use super::queries::{self, Query, Rendered};
 use super::{Host, View};
@@ -25,7 +25,13 @@ const LONGEST_QUOTE: usize = 300;
 
 /// Keeps its client, and with it a connection, while the URL and the CA stay the same.
 #[derive(Default)]
-pub struct Reader(Option<((String, Option<Vec<u8>>), Client)>);
+pub struct Reader(Option<(Server, Client)>);
+
+#[derive(PartialEq)]
+struct Server {
+    url: String,
+    ca: Option<Vec<u8>>,
+}
 
 impl Reader {
     pub async fn read(
@@ -44,18 +50,18 @@ impl Reader {
             Some(key) => Some(host.secret(key).await.map_err(unreadable)?),
             None => None,
         };
-        let basis = (prometheus.url.clone(), ca);
+        let server = Server { url: prometheus.url.clone(), ca };
         let client = match self.0.take() {
-            Some((same, client)) if same == basis => client,
-            _ => connect(prometheus, basis.1.as_deref())?,
+            Some((same, client)) if same == server => client,
+            _ => connect(&server)?,
         };
-        let client = &self.0.insert((basis, client)).1;
+        let client = &self.0.insert((server, client)).1;
         let session = Session { client, credentials, timeout: prometheus.timeout };
         session.read(&queries::render(&prometheus.queries, &view.namespace, &view.name, policy.window)).await
     }
 }
 
-fn connect(prometheus: &Prometheus, ca: Option<&[u8]>) -> Result<Client, Hold> {
+fn connect(Server { url, ca }: &Server) -> Result<Client, Hold> {
     // reqwest takes the process's provider. An error means that it has one already.
     let _ = Arc::unwrap_or_clone(shoal_api::tls::provider()).install_default();
     let builder = reqwest::Client::builder().redirect(redirect::Policy::none()).no_proxy();
@@ -68,15 +74,14 @@ fn connect(prometheus: &Prometheus, ca: Option<&[u8]>) -> Result<Client, Hold> {
         }
         None => {
             // Plain HTTP must work where the system has no certificates to load.
-            let builder =
-                if prometheus.url.starts_with("https") { builder } else { builder.tls_certs_only([]) };
+            let builder = if url.starts_with("https") { builder } else { builder.tls_certs_only([]) };
             let failed = |error| {
                 format!("Cannot use the system's certificates, so set caFrom: {}", root_cause(&error))
             };
             builder.build().map_err(|error| Hold::new(Reason::QueryFailed, failed(error)))?
         }
     };
-    Client::from(client, prometheus.url.trim_end_matches('/')).map_err(|error| {
+    Client::from(client, url.trim_end_matches('/')).map_err(|error| {
         Hold::new(Reason::QueryFailed, format!("The url is not valid: {}", root_cause(&error)))
     })
 }
