@@ -48,7 +48,8 @@ impl Rig {
         let peers: String = peers.into_iter().flatten().collect();
         let caveat =
             if self.quick || cfg!(debug_assertions) { " A trial run: the figures mean nothing." } else { "" };
-        Ok(format!("{model}, {} cores, Linux {kernel}{peers}.{caveat}", self.cores.len()))
+        let (cores, repeats) = (self.cores.len(), self.repeats);
+        Ok(format!("{model}, {cores} cores, Linux {kernel}{peers}. Medians are of {repeats} runs.{caveat}"))
     }
 
     /// A number of keys, requests or bytes, cut down in a quick run.

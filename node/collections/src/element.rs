@@ -23,12 +23,26 @@ const DOUBLE: u8 = 0xfb;
 const DIGITS: usize = 20;
 
 /// Each text and each score has one form, which [`Element::of`] and [`Element::of_score`] give.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 pub enum Element<'a> {
     Bytes(&'a [u8]),
     Integer(i64),
     /// Only ever a score.
     Double(f64),
+}
+
+impl PartialEq for Element<'_> {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        match (*self, *other) {
+            // Every member of a set has an empty value, and `memcmp` is slow on a dangling pointer.
+            (Self::Bytes(left), Self::Bytes(right)) if left.is_empty() => right.is_empty(),
+            (Self::Bytes(left), Self::Bytes(right)) => left == right,
+            (Self::Integer(left), Self::Integer(right)) => left == right,
+            (Self::Double(left), Self::Double(right)) => left == right,
+            _ => false,
+        }
+    }
 }
 
 /// An element as a client spelled it.

@@ -14,6 +14,9 @@ const GROUP: usize = 8;
 const MAX_RECORDS: usize = 64;
 /// A larger page is split. A larger record has a page to itself, which keeps every start small.
 const MAX_BYTES: usize = 4 << 10;
+const CACHE_LINE_BYTES: usize = 64;
+/// A search loads this much of a page at once, rather than wait for memory twice.
+const TOUCHED_BYTES: usize = 2 << 10;
 
 #[derive(Debug)]
 pub struct Page {
@@ -65,6 +68,9 @@ impl Page {
         keys: &RangeInclusive<u32>,
         cmp: impl Fn(Record<'_>) -> Ordering,
     ) -> Result<(usize, Record<'_>), usize> {
+        // The record is read next, and its line is not known yet.
+        let lines = self.bytes[..self.bytes.len().min(TOUCHED_BYTES)].as_chunks::<CACHE_LINE_BYTES>().0;
+        std::hint::black_box(lines.iter().fold(0, |all, line| all | line[CACHE_LINE_BYTES - 1]));
         // Each group is about a cache line, and the processor can load all of them at once.
         let (groups, _) = self.slots().as_chunks::<GROUP>();
         let below = |slot: &&[u8; SLOT]| key_of(slot) < *keys.start();
