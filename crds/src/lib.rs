@@ -1,5 +1,6 @@
 //! The CacheCluster resource: types, defaults and validation.
 
+mod autoscaling;
 mod definition;
 mod encoding;
 mod limits;
@@ -7,16 +8,21 @@ mod manifest;
 mod monitoring;
 mod resolve;
 mod rules;
+mod secrets;
 mod shape;
 mod spec;
 mod status;
 pub mod yaml;
 
+pub use autoscaling::{
+    Autoscaling, AutoscalingSpec, AutoscalingStatus, Login, Prometheus, Queries, SignalsStatus,
+};
 pub use definition::{crd, crd_yaml};
 pub use limits::Invalid;
-pub use manifest::{ManifestError, read_manifest};
+pub use manifest::{ManifestError, read_manifest, read_secrets};
 pub use monitoring::MonitoringSpec;
 pub use resolve::Resolved;
+pub use secrets::{SecretKey, Secrets};
 pub use spec::{
     Amount, CacheCluster, CacheClusterSpec, CompressionSpec, EvictionSpec, RebalanceSpec, ReplicationSpec,
     WeightsSpec,

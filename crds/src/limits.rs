@@ -69,9 +69,16 @@ impl<T: Copy + Into<Value> + std::fmt::Display> Limit for Between<T> {
 
     fn keywords(&self) -> Value {
         let mut keywords = json!({"minimum": self.min.into(), "maximum": self.max.into()});
-        // The API server rounds a fractional minimum down before it compares an integer with it.
-        if self.min.into().as_f64().is_some_and(|min| min.fract() != 0.0) {
-            let rule = format!("self >= {}", self.min);
+        // The API server rounds a fractional bound down before it compares an integer with it, and
+        // would refuse 1 for being above 0.
+        let fraction = |bound: T| bound.into().as_f64().filter(|bound| bound.fract() != 0.0);
+        let mut rules = Vec::from_iter(fraction(self.min).map(|min| format!("self >= {min}")));
+        if let Some(max) = fraction(self.max) {
+            keywords["maximum"] = max.ceil().into();
+            rules.push(format!("self <= {max}"));
+        }
+        if !rules.is_empty() {
+            let rule = rules.join(" && ");
             keywords["x-kubernetes-validations"] = json!([{"rule": rule, "message": self.advice()}]);
         }
         keywords
@@ -265,5 +272,40 @@ impl Limit for Image {
             "maxLength": Self::LENGTH,
             "x-kubernetes-validations": [{"rule": "self.matches('^[!-~]+$')", "message": self.advice()}],
         })
+    }
+}
+
+/// Text of a certain form. A refusal does not quote it, since it may hold a password by mistake.
+pub(crate) struct Text {
+    pub field: &'static str,
+    /// In characters.
+    pub length: usize,
+    /// An RE2 pattern without `'`, and the same test in Rust.
+    pub pattern: &'static str,
+    pub matches: fn(&str) -> bool,
+    pub expected: &'static str,
+}
+
+impl Text {
+    pub fn read(&self, text: &str) -> Result<String, Invalid> {
+        if text.chars().count() > self.length {
+            return Err(Invalid::new(self.field, format!("is longer than {} characters", self.length)));
+        }
+        if (self.matches)(text) { Ok(text.to_owned()) } else { Err(Invalid::new(self.field, self.advice())) }
+    }
+}
+
+impl Limit for Text {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        self.expected.into()
+    }
+
+    fn keywords(&self) -> Value {
+        let rule = format!("self.matches(r'{}')", self.pattern);
+        json!({"maxLength": self.length, "x-kubernetes-validations": [{"rule": rule, "message": self.advice()}]})
     }
 }

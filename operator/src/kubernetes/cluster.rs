@@ -1,15 +1,15 @@
-//! One CacheCluster's task. Three loops share it and never wait for each other: this one feeds the
-//! supervisor, one applies the children, and one writes the status.
+//! One CacheCluster's task. Four loops share it and never wait for each other: this one feeds the
+//! supervisor, one applies the children, one writes the status, and one runs the autoscaler.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::{Node, Pod, Secret};
 use kube::{Api, Client, Resource, ResourceExt as _};
 use shoal_api::tls::Credentials;
-use shoal_crds::{MonitoringSpec, Resolved};
+use shoal_crds::{MonitoringSpec, Resolved, SecretKey};
 use shoal_telemetry::logs::Logs;
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -20,6 +20,7 @@ use super::lease::Lease;
 use super::objects::{Evictions, Owner, ZONE_LABEL};
 use super::revision::Revision;
 use super::{call, cause, pods, reporter};
+use crate::autoscaling::{self, nodes_in_force};
 use crate::metrics::{Meter, Registry};
 use crate::spec::planner_spec;
 use crate::status::Obstacle;
@@ -64,6 +65,15 @@ impl Cluster {
     pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
         Api::namespaced(self.context.client.clone(), &self.owner.namespace)
     }
+
+    /// Asks the API server, since the cache has only Secrets with a cluster's label.
+    pub async fn read_secret(&self, SecretKey { name, key }: &SecretKey) -> Result<Vec<u8>, String> {
+        let secret = call(self.api::<Secret>().get_opt(name)).await;
+        let secret = secret.map_err(|error| format!("cannot read Secret {name}: {}", cause(&error)))?;
+        let secret = secret.ok_or_else(|| format!("there is no Secret {name} in the cluster's namespace"))?;
+        let value = secret.data.and_then(|mut data| data.remove(key));
+        value.map(|bytes| bytes.0).ok_or_else(|| format!("Secret {name} has no key {key}"))
+    }
 }
 
 /// Wakes the channel's receivers only if `change` makes a difference.
@@ -84,13 +94,15 @@ pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<(
     tokio::join!(
         feed.run(changes.clone()),
         children::reconcile(&cluster, changes.clone()),
+        autoscaling::run(&*cluster, changes.clone(), cluster.supervised.subscribe()),
         reporter::report(&cluster, changes),
     );
 }
 
 struct Feed {
     cluster: Arc<Cluster>,
-    /// The latest valid spec and its generation. Failover goes on by it while a later one is invalid.
+    /// The latest valid spec, with the number of nodes in force, and its generation. Failover goes on
+    /// by it while a later one is invalid.
     spec: Option<(Resolved, i64)>,
     /// By host.
     zones: HashMap<String, String>,
@@ -121,7 +133,11 @@ impl Feed {
 
     fn read_spec(&mut self) -> Result<(), Obstacle> {
         if let Some(object) = self.cluster.context.caches.cluster(&self.cluster.owner) {
-            let resolved = resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let mut resolved =
+                resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let status = object.0.as_ref().ok().and_then(|object| object.status.clone()).unwrap_or_default();
+            resolved.nodes =
+                nodes_in_force(&resolved, status.autoscaling.as_ref(), status.nodes.max(0) as usize);
             self.spec = Some((resolved, object.meta().generation.unwrap_or_default()));
         }
         Ok(())
