@@ -10,7 +10,7 @@ type Value = Option<u32>;
 pub struct Access {
     pub invoked: Duration,
     pub returned: Duration,
-    /// The value just before it, if the client learnt that.
+    /// The value just before it. A write that was never answered has none, and can take effect late.
     pub saw: Option<Value>,
     pub writes: Option<Value>,
 }
@@ -32,13 +32,20 @@ pub fn holds(accesses: &mut [Access], deletions: &mut [Duration]) -> bool {
     let mut visited = HashSet::new();
     while let Some(prefix) = stack.pop() {
         // Only what began before every other access ended can come next.
-        let Some(horizon) = prefix.left.iter().map(|&index| accesses[index].returned).min() else {
+        let answered = prefix.left.iter().map(|&index| &accesses[index]).filter(|it| it.saw.is_some());
+        let Some(horizon) = answered.map(|it| it.returned).min() else {
             return true;
         };
         let may_delete = deletions.get(prefix.deletions_used).is_some_and(|&from| from <= horizon);
         let next = prefix.left.iter().map(|&index| &accesses[index]).take_while(|it| it.invoked <= horizon);
-        let before = stack.len();
-        for (place, access) in next.enumerate() {
+        // Without these two shortcuts, the requests that pile up during a failover take exponential time.
+        let only_looks =
+            |it: &Access| it.saw == Some(prefix.value) && it.writes.is_none_or(|new| new == prefix.value);
+        let is_awaited = |it: &Access| it.saw.is_some() || next.clone().any(|other| other.saw == it.writes);
+        let (look, before) = (next.clone().position(only_looks), stack.len());
+        let worth_trying =
+            |(place, it): &(usize, &Access)| look.map_or_else(|| is_awaited(it), |look| look == *place);
+        for (place, access) in next.clone().enumerate().filter(worth_trying) {
             let fits = access.saw.is_none_or(|saw| saw == prefix.value);
             if fits || may_delete && access.saw == Some(None) {
                 let mut left = prefix.left.clone();
@@ -74,6 +81,20 @@ mod tests {
         assert!(holds(&mut [write, access(2, 3, None, None), access(2, 3, Some(7), None)], &mut []));
         assert!(!holds(&mut [write, access(5, 6, None, None)], &mut []));
         assert!(!holds(&mut [write, access(1, 2, Some(7), None), access(3, 4, None, None)], &mut []));
+    }
+
+    #[test]
+    fn many_reads_and_unanswered_writes_at_once_are_judged() {
+        let unanswered =
+            |value| Access { returned: Duration::MAX, saw: None, ..access(0, 0, None, Some(Some(value))) };
+        let mut accesses = vec![access(0, 1, None, None); 60];
+        accesses
+            .extend((1..60).flat_map(|n| {
+                [unanswered(n), access(2 * u64::from(n), 2 * u64::from(n) + 1, Some(n), None)]
+            }));
+        assert!(holds(&mut accesses, &mut []));
+        accesses.push(access(200, 201, Some(1), None));
+        assert!(!holds(&mut accesses, &mut []));
     }
 
     #[test]
