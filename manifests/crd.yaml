@@ -104,7 +104,7 @@ spec:
                     type: integer
                   minNodes:
                     default: 3
-                    description: The fewest nodes. Below `replication.factor`, keys have fewer copies. Must be from 1 to 100.
+                    description: The fewest nodes. Only 1 or 2 lets a cluster shrink below `replication.factor`, to fewer copies. Must be from 1 to 100.
                     format: int64
                     maximum: 100.0
                     minimum: 1.0
@@ -299,7 +299,7 @@ spec:
                           rule: 'type(self) == int ? self == 0 : self.matches(''^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$'') && duration(self) >= duration(''0s'') && duration(self) <= duration(''24h'')'
                       evictAfter:
                         default: 1h
-                        description: 'How long reads must have been able to do without the keys that do not fit on fewer nodes before a step evicts them. A cache that evicts already waits only for `cooldown`. Under the eviction policy `none`, or with `onlyWithTtl`, no step evicts. Must be a duration from 0s to 8760h, with a unit: ms, s, m or h, as in 1m30s.'
+                        description: 'How long reads must have been able to do without the keys that do not fit on fewer nodes before a step evicts them. A cache that is read and keeps evicting waits only for `cooldown`. Under the eviction policy `none`, or with `onlyWithTtl`, no step evicts. Must be a duration from 0s to 8760h, with a unit: ms, s, m or h, as in 1m30s.'
                         maxLength: 32
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:

@@ -235,6 +235,22 @@ tests:
             exp_annotations:
               summary: A cluster cannot reach its spec without help.
               description: "shop/bad: its Stalled condition says why."
+  - name: ShoalAutoscalingHeld
+    interval: 1m
+    input_series:
+      - {series: 'shoal_operator_condition{shoal_namespace="shop", shoal_cluster="bad", condition="Autoscaling"}', values: 0x40}
+      - {series: 'shoal_operator_condition{shoal_namespace="shop", shoal_cluster="bad", condition="Ready"}', values: 1x40}
+      - {series: 'shoal_operator_condition{shoal_namespace="shop", shoal_cluster="moving", condition="Autoscaling"}', values: 0x40}
+      - {series: 'shoal_operator_condition{shoal_namespace="shop", shoal_cluster="moving", condition="Ready"}', values: 0x40}
+    alert_rule_test:
+      - {alertname: ShoalAutoscalingHeld, eval_time: 29m, exp_alerts: []}
+      - alertname: ShoalAutoscalingHeld
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, shoal_namespace: shop, shoal_cluster: bad}
+            exp_annotations:
+              summary: The autoscaler makes no decisions.
+              description: "shop/bad: its Autoscaling condition says why."
   - name: ShoalOperatorAbsent
     interval: 1m
     input_series:

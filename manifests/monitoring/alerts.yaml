@@ -118,6 +118,15 @@ groups:
         annotations:
           summary: A cluster cannot reach its spec without help.
           description: "{{ $labels.shoal_namespace }}/{{ $labels.shoal_cluster }}: its Stalled condition says why."
+      - alert: ShoalAutoscalingHeld
+        expr: |
+          max by (shoal_namespace, shoal_cluster) (shoal_operator_condition{condition="Autoscaling"}) == 0
+            and max by (shoal_namespace, shoal_cluster) (shoal_operator_condition{condition="Ready"}) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The autoscaler makes no decisions.
+          description: "{{ $labels.shoal_namespace }}/{{ $labels.shoal_cluster }}: its Autoscaling condition says why."
       - alert: ShoalOperatorAbsent
         expr: absent(shoal_operator_leader == 1)
         for: 3m

@@ -144,9 +144,11 @@ impl<H: Host> Task<'_, H> {
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let cluster = cluster(&view.spec, activity);
-        let decision = decide(&autoscaling.policy, &cluster, view.state(), &mut self.history, now);
+        // A decision that cannot be stored must leave no trace.
+        let mut history = self.history.clone();
+        let decision = decide(&autoscaling.policy, &cluster, view.state(), &mut history, now);
         self.publish(&view, Some(decision), WORDING_INTERVALS * interval).await?;
-        self.last_round = Some((situation, Instant::now()));
+        (self.history, self.last_round) = (history, Some((situation, Instant::now())));
         Ok(Some(interval))
     }
 

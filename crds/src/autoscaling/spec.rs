@@ -16,7 +16,7 @@ pub struct AutoscalingSpec {
     pub mode: String,
     /// Where the signals come from. It must scrape every node's `/metrics`.
     pub prometheus: PrometheusSpec,
-    /// The fewest nodes. Below `replication.factor`, keys have fewer copies.
+    /// The fewest nodes. Only 1 or 2 lets a cluster shrink below `replication.factor`, to fewer copies.
     pub min_nodes: i64,
     /// The most nodes. A larger cluster shrinks to this at once, even if that evicts keys.
     pub max_nodes: i64,
@@ -216,8 +216,8 @@ pub struct ScaleDownSpec {
     /// smaller cluster must leave unused. Less saves nodes, and lets noise reverse a step.
     pub headroom: f64,
     /// How long reads must have been able to do without the keys that do not fit on fewer nodes
-    /// before a step evicts them. A cache that evicts already waits only for `cooldown`. Under the
-    /// eviction policy `none`, or with `onlyWithTtl`, no step evicts.
+    /// before a step evicts them. A cache that is read and keeps evicting waits only for `cooldown`.
+    /// Under the eviction policy `none`, or with `onlyWithTtl`, no step evicts.
     pub evict_after: Amount,
 }
 

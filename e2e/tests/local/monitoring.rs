@@ -85,7 +85,9 @@ fn a_real_prometheus_has_data_for_the_dashboard_and_the_alerts() -> Result<()> {
     let ports = Ports::claim()?;
     let scraped = [ports.operator(), ports.node(0).http_port(), ports.node(1).http_port()];
     let prometheus = Prometheus::start(&scraped)?;
-    let dev = Dev::spawn(json!({"nodes": 2, "cpu": "250m"}), ports, |_| {})?;
+    let source = json!({"url": prometheus.url(), "interval": "1s", "window": "6s"});
+    let spec = json!({"nodes": 2, "cpu": "250m", "autoscaling": {"mode": "recommend", "prometheus": source}});
+    let dev = Dev::spawn(spec, ports, |_| {})?;
     dev.wait_ready()?;
     let mut client = dev.node(0).client()?;
     Dataset::SMALL.write(&mut client)?;

@@ -14,6 +14,12 @@ const GROWTH_HEADROOM: f64 = 1.0 / 3.0;
 /// A node's curve forgets at this rate.
 const CURVE_HALF_LIFE: Duration = Duration::from_secs(300);
 const LEAST_RIPENESS: f64 = 0.25;
+/// Above this share of the budget, a cache that evicts nothing is refusing writes or about to.
+const BRIMFUL: f64 = 0.97;
+/// A size that the data did not fit on is tried again once the data is down to this share.
+const REFUSED_DATA_LEFT: f64 = 0.9;
+
+const OVER_THRESHOLD: &str = "the score is over its threshold";
 
 pub(crate) struct Capacity<'a> {
     policy: &'a Policy,
@@ -30,6 +36,8 @@ pub(crate) struct Capacity<'a> {
     ripeness: f64,
     /// What the curve still promises for twice the memory only because the cluster was once smaller.
     echo: f64,
+    /// The data did not fit on this many nodes, and has hardly shrunk since.
+    too_few: usize,
 }
 
 /// With fewer nodes than copies, each node holds every key, and one more adds no room.
@@ -54,7 +62,9 @@ impl<'a> Capacity<'a> {
         let remembered = |at: Duration| 0.5f64.powf((history.watched - at).div_duration_f64(CURVE_HALF_LIFE));
         let ripeness = history.roomy_at.map_or(1.0, |at| (1.0 - remembered(at)).max(LEAST_RIPENESS));
         let echo = history.outgrown.map_or(0.0, |(at, gain)| remembered(at) * gain.max(0.0));
-        Self { policy, cluster, signals, model, nodes, growth, stored, ripeness, echo }
+        let refusal = history.too_few.filter(|(_, then)| stored > REFUSED_DATA_LEFT * then);
+        let too_few = refusal.map_or(0, |(nodes, _)| nodes);
+        Self { policy, cluster, signals, model, nodes, growth, stored, ripeness, echo, too_few }
     }
 
     pub fn score(&self) -> f64 {
@@ -68,10 +78,16 @@ impl<'a> Capacity<'a> {
             (self.signals.cpu > targets.cpu, "CPU is over its target"),
             (self.lacks_memory(), "keys are evicted that would raise the hit rate toward its target"),
             (!self.has_room_to_write(self.nodes), "memory is over its target and nothing may be evicted"),
-            (self.score() > self.policy.up.threshold, "the score is over its threshold"),
+            (self.score() > self.policy.up.threshold, OVER_THRESHOLD),
             (self.cpu(self.nodes) > targets.cpu, "the load is forecast to put CPU over its target"),
         ];
         causes.into_iter().find_map(|(holds, cause)| holds.then_some(cause))
+    }
+
+    /// How long that cause must last. One slow moment stays in the p99 for a whole window.
+    pub fn patience_to_grow(&self) -> Duration {
+        let Policy { up, window, .. } = self.policy;
+        if self.cause_to_grow() == Some(OVER_THRESHOLD) { up.after + *window } else { up.after }
     }
 
     /// The fewest nodes that meet the targets, within one step up.
@@ -96,13 +112,18 @@ impl<'a> Capacity<'a> {
     pub fn objection(&self, nodes: usize, may_evict: bool) -> Option<&'static str> {
         let Policy { targets, down, .. } = self.policy;
         let factor = self.memory_factor(nodes);
-        let fits = factor == 1.0 || self.stored <= targets.memory * room(self.cluster, nodes);
+        let fits = factor == 1.0
+            || nodes > self.too_few && self.stored <= targets.memory * room(self.cluster, nodes);
         // When every key stays, a hit rate that is on target stays so too.
         let keeps_hit_rate = factor == 1.0
             || self.signals.is_idle()
             || fits && (self.signals.hit_rate >= targets.hit_rate || self.signals.curve.is_none())
             || self.hit_rate(factor * (1.0 - GROWTH_HEADROOM * down.headroom)) >= self.goal(down.headroom);
+        // A `minNodes` that is under the default was chosen with the copies in mind.
+        let drops_copies =
+            nodes < self.cluster.factor && self.policy.min_nodes >= Policy::default().min_nodes;
         let objections = [
+            (drops_copies, "fewer nodes could not hold replication.factor copies"),
             (self.score() >= down.threshold, "the score is not under its threshold"),
             (!self.has_cpu(nodes, down.headroom), "fewer nodes would lack CPU"),
             (!keeps_hit_rate, "fewer nodes would lower the hit rate too far"),
@@ -131,8 +152,12 @@ impl<'a> Capacity<'a> {
 
     /// Being full is a cache's normal state, unless it then refuses writes.
     fn has_room_to_write(&self, nodes: usize) -> bool {
-        self.cluster.evicts != Evicts::Nothing
-            || self.signals.memory / self.memory_factor(nodes) <= self.policy.targets.memory
+        let refuses = match self.cluster.evicts {
+            Evicts::Any => false,
+            Evicts::OnlyWithTtl => self.signals.memory > BRIMFUL && !self.signals.is_evicting(),
+            Evicts::Nothing => true,
+        };
+        !refuses || self.signals.memory / self.memory_factor(nodes) <= self.policy.targets.memory
     }
 
     fn has_cpu(&self, nodes: usize, headroom: f64) -> bool {

@@ -100,8 +100,10 @@ impl Round<'_> {
     fn take_back(&mut self) -> Option<Verdict> {
         let nodes = self.policy.bound(self.state.last_step.as_ref()?.from);
         let is_stuck = self.cluster.activity == Activity::DoesNotFit && self.policy.mode == Mode::Auto;
-        (is_stuck && nodes > self.state.nodes)
-            .then(|| self.step(nodes, "the data does not fit".to_owned(), None))
+        (is_stuck && nodes > self.state.nodes).then(|| {
+            self.history.too_few = Some((self.state.nodes, self.history.last_stored));
+            self.step(nodes, "the data does not fit".to_owned(), None)
+        })
     }
 
     fn judge(mut self, signals: &Signals) -> Decision {
@@ -144,7 +146,8 @@ impl Round<'_> {
         } else {
             self.history.load.note(now, signals.commands_per_second, policy.forecast.window);
         }
-        self.history.stored.note(now, signals.memory * room(self.cluster, nodes), policy.down.cooldown);
+        self.history.last_stored = signals.memory * room(self.cluster, nodes);
+        self.history.stored.note(now, self.history.last_stored, policy.down.cooldown);
         if self.since_step().is_some_and(|elapsed| elapsed > policy.tuning.window) {
             self.events.extend(self.history.trial.conclude(&policy.tuning, &mut self.state));
         }
@@ -152,20 +155,21 @@ impl Round<'_> {
     }
 
     fn wish(&mut self, capacity: &Capacity, signals: &Signals) -> Wish {
-        let (Policy { up, down, .. }, history, nodes) = (self.policy, &mut *self.history, self.state.nodes);
+        let (Policy { down, .. }, history, nodes) = (self.policy, &mut *self.history, self.state.nodes);
         let (watched, cause) = (history.watched, capacity.cause_to_grow());
         history.pressed_since = cause.map(|_| history.pressed_since.unwrap_or(watched));
         match cause {
             Some(_) => history.needed(nodes, nodes),
             None => history.needed(capacity.shrunk(false), capacity.shrunk(true)),
         }
-        if let Some(why) = cause.filter(|_| history.pressed_since.is_some_and(|at| watched - at >= up.after))
+        if let Some(why) = cause
+            .filter(|_| history.pressed_since.is_some_and(|at| watched - at >= capacity.patience_to_grow()))
         {
             return Wish { nodes: capacity.grown(), why, is_pressed: true };
         }
-        // A cache that evicts already loses nothing that it would have kept.
-        let patience =
-            if signals.is_evicting() { down.cooldown } else { down.evict_after.max(down.cooldown) };
+        // A cache that is read and has long been evicting is known to work without all of its keys.
+        let churns = !signals.is_idle() && history.roomy_at.is_none_or(|at| watched - at >= down.cooldown);
+        let patience = if churns { down.cooldown } else { down.evict_after.max(down.cooldown) };
         let keeping = history.keeping.highest(watched, down.cooldown).min(nodes);
         let fewest = history.evicting.highest(watched, patience).min(keeping);
         let why = if fewest < keeping {

@@ -27,6 +27,10 @@ pub struct History {
     pub(crate) roomy_at: Option<Duration>,
     /// The watched time of the last step up, and what twice the memory promised then.
     pub(crate) outgrown: Option<(Duration, f64)>,
+    /// A count of nodes that the data did not fit on, and the data then, in nodes' budgets.
+    pub(crate) too_few: Option<(usize, f64)>,
+    /// The data at the last reading, in nodes' budgets.
+    pub(crate) last_stored: f64,
     pub(crate) trial: Trial,
     /// Under `recommend`, the count that was last announced, and when.
     pub(crate) advice: Option<(usize, Duration)>,

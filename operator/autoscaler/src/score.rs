@@ -11,9 +11,10 @@ pub(crate) fn score(policy: &Policy, signals: &Signals, hit_rate_counts: bool) -
     let Policy { targets, weights, .. } = policy;
     let latency = targets.p99_latency.as_secs_f64();
     let missed = if hit_rate_counts { targets.hit_rate - signals.hit_rate } else { 0.0 };
+    let late = if signals.is_quiet() { 0.0 } else { signals.p99_seconds - latency };
     let pressures = [
         (weights.hit_rate, missed / targets.hit_rate),
-        (weights.p99_latency, (signals.p99_seconds - latency) / latency),
+        (weights.p99_latency, late / latency),
         (weights.cpu, (signals.cpu - targets.cpu) / (1.0 - targets.cpu)),
         (weights.memory, (signals.memory - targets.memory) / (1.0 - targets.memory)),
     ];

@@ -3,6 +3,8 @@
 /// With fewer reads a second than this in the whole cluster, the hit rate says nothing.
 const IDLE_READS: f64 = 1.0;
 const SATURATED_CPU: f64 = 0.95;
+/// With fewer commands a second than this, one slow command is the 99th percentile.
+const QUIET_COMMANDS: f64 = 10.0;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Signals {
@@ -45,6 +47,10 @@ impl Curve {
 impl Signals {
     pub(crate) fn is_idle(&self) -> bool {
         self.reads_per_second < IDLE_READS
+    }
+
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.commands_per_second < QUIET_COMMANDS
     }
 
     /// Clients may want more than they get.

@@ -35,8 +35,10 @@ impl State {
     /// Of a cluster that has `running` nodes and no stored state. The edit that adds autoscaling
     /// often drops `spec.nodes`, whose default must not shrink the cluster.
     pub fn first(policy: Option<&Policy>, spec_nodes: usize, running: usize) -> Self {
-        let is_auto = policy.is_some_and(|policy| policy.mode == Mode::Auto);
-        Self { nodes: if is_auto { spec_nodes.max(running) } else { spec_nodes }, ..Self::new(spec_nodes) }
+        Self {
+            nodes: if policy.is_some() { spec_nodes.max(running) } else { spec_nodes },
+            ..Self::new(spec_nodes)
+        }
     }
 }
 

@@ -326,4 +326,61 @@ fn a_step_down_that_does_not_fit_is_taken_back() {
     let mut bench = Bench::new(12);
     bench.next_step(&cpu(0.1));
     assert_eq!([(); 2].map(|()| bench.round(Activity::DoesNotFit).state.nodes), [12, 12]);
+    assert_eq!(bench.next_step(&cpu(0.1)).map(|(_, nodes)| nodes), Some(10), "it stops short of that size");
+
+    let mut bench = Bench::new(10);
+    (bench.cluster.evicts, bench.policy.min_nodes) = (Evicts::Nothing, 9);
+    bench.next_step(&cpu(0.1));
+    bench.round(Activity::DoesNotFit);
+    assert_eq!(bench.next_step(&cpu(0.1)), None);
+    assert!(bench.next_step(&Signals { memory: 0.2, ..cpu(0.1) }).is_some());
+}
+
+#[test]
+fn adding_autoscaling_in_either_mode_keeps_the_size() {
+    for mode in [Mode::Auto, Mode::Recommend] {
+        let policy = Policy { mode, ..Policy::default() };
+        assert_eq!(nodes_in_force(Some(&policy), 3, &State::first(Some(&policy), 3, 12)), 12);
+    }
+}
+
+#[test]
+fn evictions_do_not_hurry_the_shrinking_of_a_cache_that_is_not_read_or_has_just_filled() {
+    let loading = Signals { reads_per_second: 0.0, ..full(1.0, FLAT) };
+    assert_eq!(Bench::new(12).next_step(&loading), Some((60.5, 9)));
+    let (mut bench, evicting) = (Bench::new(12), full(0.9, FLAT));
+    let quiet = Signals { evictions_per_second: 0.0, ..evicting.clone() };
+    for signals in [&quiet, &quiet, &evicting].into_iter().cycle().take(100) {
+        assert_eq!(bench.read(signals).state.nodes, 12);
+    }
+}
+
+#[test]
+fn one_slow_moment_or_slow_commands_in_a_quiet_cluster_add_no_node() {
+    let slow = Signals { p99_seconds: 0.05, ..easy() };
+    assert_eq!(first_step(10, &Signals { commands_per_second: 1.0, ..slow.clone() }), None);
+    let mut bench = Bench::new(10);
+    for round in 0..100 {
+        // It stays in the readings of one window.
+        assert_eq!(bench.read(&if round % 10 < 5 { slow.clone() } else { easy() }).state.nodes, 10);
+    }
+}
+
+#[test]
+fn a_cache_that_is_full_of_keys_without_a_ttl_grows() {
+    let step = |signals: &Signals| {
+        let mut bench = Bench::new(10);
+        bench.cluster.evicts = Evicts::OnlyWithTtl;
+        bench.next_step(signals).map(|(_, nodes)| nodes)
+    };
+    assert_eq!(step(&Signals { memory: 1.0, ..easy() }), Some(13));
+    assert_eq!(step(&Signals { memory: 1.0, evictions_per_second: 5.0, ..easy() }), None);
+}
+
+#[test]
+fn the_default_bounds_keep_every_copy() {
+    let mut bench = Bench::new(6);
+    bench.cluster.factor = 5;
+    assert_eq!(bench.next_step(&cpu(0.1)).map(|(_, nodes)| nodes), Some(5));
+    assert_eq!(bench.next_step(&cpu(0.1)), None);
 }
