@@ -36,7 +36,7 @@ impl PartialEq for Element<'_> {
     fn eq(&self, other: &Self) -> bool {
         match (*self, *other) {
             // Every member of a set has an empty value, and `memcmp` is slow on a dangling pointer.
-            (Self::Bytes(left), Self::Bytes(right)) if left.is_empty() => right.is_empty(),
+            (Self::Bytes([]), Self::Bytes(right)) => right.is_empty(),
             (Self::Bytes(left), Self::Bytes(right)) => left == right,
             (Self::Integer(left), Self::Integer(right)) => left == right,
             (Self::Double(left), Self::Double(right)) => left == right,
