@@ -105,7 +105,8 @@ fn a_full_cache_that_nobody_reads_does_not_grow_and_shrinks_in_the_end() -> Resu
     data.write(&mut client)?;
     dev.wait_for(|status| {
         let signals = report(status)?.signals.as_ref().context("there are no signals")?;
-        ensure!(signals.memory > 0.9 && signals.evictions_per_second == 0.0, "{status:#?}");
+        // The status is not written again for a change of one eviction a second.
+        ensure!(signals.memory > 0.9 && signals.evictions_per_second <= 1.0, "{status:#?}");
         Ok(())
     })?;
 

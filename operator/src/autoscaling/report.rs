@@ -79,8 +79,8 @@ impl Report {
             figure(p99_latency_ms, 1.0, 0.3),
             figure(cpu, 0.05, 0.1),
             figure(memory, 0.05, 0.0),
-            figure(commands_per_second, 100.0, 0.25),
-            figure(evictions_per_second, 100.0, 0.5),
+            figure(commands_per_second, 10.0, 0.25),
+            figure(evictions_per_second, 1.0, 0.5),
         ])
     }
 }

@@ -53,7 +53,9 @@ fn check(nodes: &[Vec<Value>], expected: &[(&Query, Option<f64>)]) {
     let tests: Vec<_> = expected.iter().map(test).collect();
     let group = json!({"interval": "1s", "input_series": nodes.concat(), "promql_expr_test": tests});
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, shoal_crds::yaml::write(&json!({"tests": [group]}))).unwrap();
+    // promtool loads samples only up to the last evaluation.
+    let unit = json!({"evaluation_interval": "100s", "tests": [group]});
+    std::fs::write(&file, shoal_crds::yaml::write(&unit)).unwrap();
     let run = Command::new("promtool").args(["test", "rules"]).arg(file.path()).output();
     let run = run.expect("promtool, which comes with Prometheus");
     assert!(run.status.success(), "{}", String::from_utf8_lossy(&[run.stdout, run.stderr].concat()));
