@@ -122,3 +122,16 @@ fn a_flush_erases_both_keys_of_a_write_or_neither() -> Result<()> {
     }
     load.finish().map(drop)
 }
+
+#[test]
+fn a_watching_connection_reads_from_the_primary_even_under_weak() -> Result<()> {
+    let dev = Dev::start(json!({"replication": {"consistency": "weak"}}))?;
+    let (key, mut client) = (dev.node(1).own_tag()?, dev.node(0).client()?);
+    client.expect_ok(&["SET", &key, "1"])?;
+    client.expect_ok(&["WATCH", &key])?;
+    for _ in 0..20 {
+        ensure!(client.call(&["GET", &key])? == Reply::text("1"));
+    }
+    ensure!(dev.node(0).count("keyspace_hits")? == 0, "the copy on the client's node answered");
+    Ok(())
+}

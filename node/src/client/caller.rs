@@ -78,6 +78,7 @@ impl Caller {
         out: &mut Vec<u8>,
     ) -> Option<&'static Command> {
         self.executor.tally.commands += 1;
+        self.batch.primaries_only = self.session.watched.is_some();
         let command = match self.admit(prepared, args) {
             Ok(command) => command,
             Err(error) => {

@@ -88,6 +88,7 @@ impl Caller {
     ) -> bool {
         let vnodes: BTreeSet<Vnode> = command.keys(args).map(vnode_of).collect();
         let (words, mut both) = (Words::new(&[b"vnode.stamp"]), Vec::new());
+        self.batch.primaries_only = true;
         self.start_on_vnodes(vnodes.iter().map(|vnode| (*vnode, &words)), Merge::Array);
         self.fan_out(command, args, merge);
         self.batch.finish(&mut self.executor, &mut both).await;

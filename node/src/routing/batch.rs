@@ -37,6 +37,8 @@ pub struct Batch {
     pub(super) response_bytes: usize,
     /// The vnodes that this connection has written to, for `WAIT`.
     pub written: Option<Box<VnodeSet>>,
+    /// While set, no read that is added falls back to a replica, which knows nothing of locks and watches.
+    pub primaries_only: bool,
 }
 
 /// One command of the client.
@@ -155,7 +157,7 @@ impl Batch {
         if let Some(cluster) = &executor.node.cluster {
             if request.command.flags.has(Flags::WRITE) {
                 self.written.get_or_insert_default().insert(request.vnode);
-            } else if request.consistency == Consistency::Weak && request.suits_any_copy() {
+            } else if request.consistency == Consistency::Weak && self.suits_any_copy(request) {
                 copy_from = Some(Default::default());
             }
             if copy_from.is_none() && !cluster.leads(request.vnode) {
@@ -168,6 +170,10 @@ impl Batch {
         executor.run(request, copy_from, out, || self.tracker.ticket(self.parts.len()))
     }
 
+    fn suits_any_copy(&self, request: &Request<'_>) -> bool {
+        !self.primaries_only && request.suits_any_copy()
+    }
+
     fn record(&mut self, request: &Request<'_>, attempt: Attempt, reply_start: usize) {
         let (state, write) = (State::after(attempt), request.command.flags.has(Flags::WRITE));
         let start = self.requests.len();
@@ -178,7 +184,8 @@ impl Batch {
         if matches!(state, State::Queued(_)) {
             self.claims.insert(request.vnode, None);
         }
-        let (vnode, consistency, any_copy) = (request.vnode, request.consistency, request.suits_any_copy());
+        let (vnode, consistency, any_copy) =
+            (request.vnode, request.consistency, self.suits_any_copy(request));
         let (request, reply) = (start..self.requests.len(), reply_start..self.replies.len());
         self.push(Part { vnode, write, any_copy, consistency, request, reply, state });
     }
