@@ -16,10 +16,10 @@ pub struct CacheAside {
 }
 
 impl CacheAside {
-    /// With 30% more keys than one node has room for. With three copies of each, a quarter of the
-    /// reads miss on three nodes and hardly any on four.
-    pub fn start(mut client: Client) -> Result<Self> {
-        let keys = client.info_number("maxmemory")? as usize * 13 / 10 / VALUE_BYTES;
+    /// With 30% more keys than three nodes have room for at `factor` copies. A quarter of the reads
+    /// miss there, and hardly any on four nodes.
+    pub fn start(mut client: Client, factor: usize) -> Result<Self> {
+        let keys = client.info_number("maxmemory")? as usize * 3 / factor * 13 / 10 / VALUE_BYTES;
         let data = Dataset { prefix: "page", keys, value_bytes: VALUE_BYTES };
         data.write(&mut client)?;
         let reads = Background::start(client, PAUSE, move |client| read_some(data, client).map(|()| true));

@@ -143,7 +143,8 @@ impl<H: Host> Task<'_, H> {
             return Ok(Some(Duration::ZERO));
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let cluster = cluster(&view.spec, activity);
+        let mirrored = self.supervised.borrow().as_ref().is_some_and(|status| status.summary.mirrored);
+        let cluster = cluster(&view.spec, mirrored, activity);
         // A decision that cannot be stored must leave no trace.
         let mut history = self.history.clone();
         let decision = decide(&autoscaling.policy, &cluster, view.state(), &mut history, now);
@@ -218,12 +219,12 @@ fn phase(status: Option<&Status>, paused: bool, nodes: usize) -> Phase {
     }
 }
 
-fn cluster(spec: &Resolved, activity: Activity) -> Cluster {
+fn cluster(spec: &Resolved, mirrored: bool, activity: Activity) -> Cluster {
     let eviction = &spec.settings.eviction;
     let evicts = match eviction.policy {
         EvictionPolicy::None => Evicts::Nothing,
         _ if eviction.only_with_ttl => Evicts::OnlyWithTtl,
         _ => Evicts::Any,
     };
-    Cluster { spec_nodes: spec.nodes.into(), factor: spec.factor.into(), evicts, activity }
+    Cluster { spec_nodes: spec.nodes.into(), factor: spec.factor.into(), mirrored, evicts, activity }
 }

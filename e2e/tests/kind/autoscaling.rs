@@ -11,6 +11,8 @@ use crate::harness::{Cache, Sandbox, kind_cluster, scenario, text};
 
 const NAME: &str = "cache";
 const MOST_NODES: usize = 4;
+/// With a copy in each of the three zones, a fourth node would add no room.
+const FACTOR: usize = 2;
 /// A step waits for a pod to start and for a move, while other tests do the same.
 const STEP: Duration = Duration::from_secs(180);
 
@@ -36,7 +38,7 @@ fn story(sandbox: &Sandbox) -> Result<()> {
     cache.converge()?;
     let endpoint = cache.pod_endpoint(NodeId(0))?;
 
-    let load = CacheAside::start(endpoint.connect()?)?;
+    let load = CacheAside::start(endpoint.connect()?, FACTOR)?;
     wait_for(cache, "growth", |report| report["nodes"] == MOST_NODES)?;
     cache.converge()?;
     wait_for(cache, "a better hit rate", |report| {
@@ -71,7 +73,7 @@ fn spec(namespace: &str) -> Value {
         "memory": "80Mi",
         "cpu": "500m",
         "compression": {"enabled": false},
-        "replication": {"failureTimeout": "1m"},
+        "replication": {"factor": FACTOR, "failureTimeout": "1m"},
         "rebalance": {"batchKeys": 100_000},
         "autoscaling": {
             "prometheus": {

@@ -71,7 +71,7 @@ fn expect(dev: &Dev, nodes: usize, reason: &str, says: &str) -> Result<Status> {
 fn load_grows_the_cluster_until_its_keys_hit_and_its_end_shrinks_it() -> Result<()> {
     let (_prometheus, dev) = start(json!({}))?;
     expect(&dev, 3, "True Steady", "minNodes")?;
-    let load = CacheAside::start(dev.node(0).client()?)?;
+    let load = CacheAside::start(dev.node(0).client()?, 3)?;
     dev.wait_to_print("From 3 to 4 nodes, because keys are evicted")?;
     dev.wait_for(|status| {
         let signals = report(status)?.signals.as_ref().context("there are no signals")?;

@@ -141,7 +141,8 @@ fn verify_figures(prometheus: &Prometheus) -> Result<()> {
         ("sum(shoal_copies)", 32768.0),
         ("sum(shoal_cpu_requested_cores)", 0.5),
         ("count(shoal_cpu_seconds_total > 0)", 2.0),
-        ("sum(shoal_hits_total) / sum(shoal_misses_total)", 1.0),
+        // Reads are sent again, and so run twice, when their primary is silent for half a second.
+        ("round(sum(shoal_hits_total) / sum(shoal_misses_total), 0.125)", 1.0),
         ("sum(shoal_request_duration_seconds_count) / sum(shoal_commands_total)", 1.0),
         (r#"count(shoal_projected_hit_ratio{memory_factor=~"0.5|0.75|1|1.5|2"})"#, 10.0),
         (r#"count(shoal_replication_lag_seconds{shoal_node="demo-0", peer="demo-1"})"#, 1.0),

@@ -45,6 +45,11 @@ pub(crate) fn room(cluster: &Cluster, nodes: usize) -> f64 {
     nodes as f64 / cluster.factor.min(nodes) as f64
 }
 
+/// The part of that room which keys can fill.
+fn usable_room(cluster: &Cluster, nodes: usize) -> f64 {
+    if cluster.mirrored { room(cluster, nodes).floor() } else { room(cluster, nodes) }
+}
+
 impl<'a> Capacity<'a> {
     pub fn new(
         policy: &'a Policy,
@@ -113,7 +118,7 @@ impl<'a> Capacity<'a> {
         let Policy { targets, down, .. } = self.policy;
         let factor = self.memory_factor(nodes);
         let fits = factor == 1.0
-            || nodes > self.too_few && self.stored <= targets.memory * room(self.cluster, nodes);
+            || nodes > self.too_few && self.stored <= targets.memory * usable_room(self.cluster, nodes);
         // When every key stays, a hit rate that is on target stays so too.
         let keeps_hit_rate = factor == 1.0
             || self.signals.is_idle()
@@ -152,12 +157,14 @@ impl<'a> Capacity<'a> {
 
     /// Being full is a cache's normal state, unless it then refuses writes.
     fn has_room_to_write(&self, nodes: usize) -> bool {
+        let fullest =
+            self.signals.memory * (room(self.cluster, self.nodes) / usable_room(self.cluster, self.nodes));
         let refuses = match self.cluster.evicts {
             Evicts::Any => false,
-            Evicts::OnlyWithTtl => self.signals.memory > BRIMFUL && !self.signals.is_evicting(),
+            Evicts::OnlyWithTtl => fullest > BRIMFUL && !self.signals.is_evicting(),
             Evicts::Nothing => true,
         };
-        !refuses || self.signals.memory / self.memory_factor(nodes) <= self.policy.targets.memory
+        !refuses || fullest / self.memory_factor(nodes) <= self.policy.targets.memory
     }
 
     fn has_cpu(&self, nodes: usize, headroom: f64) -> bool {
@@ -168,8 +175,8 @@ impl<'a> Capacity<'a> {
         self.signals.cpu * (self.growth * self.nodes as f64 / nodes as f64).powf(self.model.cpu_exponent)
     }
 
-    fn memory_factor(&self, nodes: usize) -> f64 {
-        room(self.cluster, nodes) / room(self.cluster, self.nodes)
+    pub fn memory_factor(&self, nodes: usize) -> f64 {
+        usable_room(self.cluster, nodes) / usable_room(self.cluster, self.nodes)
     }
 
     fn hit_rate(&self, memory_factor: f64) -> f64 {

@@ -126,7 +126,7 @@ impl Round<'_> {
             (Reason::CoolingDown, format!("The next step waits for its cooldown, although {}", wish.why))
         } else {
             let promise = (self.history.watched, signals.hit_rate_change(2.0));
-            self.history.outgrown = (wish.nodes > nodes).then_some(promise);
+            self.history.outgrown = (capacity.memory_factor(wish.nodes) > 1.0).then_some(promise);
             let baseline = policy.tuning.enabled.then(|| capacity.baseline(wish.nodes));
             self.step(wish.nodes, why(), baseline)
         };

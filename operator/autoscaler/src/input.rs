@@ -10,6 +10,8 @@ pub struct Cluster {
     pub spec_nodes: usize,
     /// Copies of each key, where there are that many nodes.
     pub factor: usize,
+    /// Each of `factor` zones or hosts holds every key, so the one with the fewest nodes is the limit.
+    pub mirrored: bool,
     pub evicts: Evicts,
     pub activity: Activity,
 }

@@ -41,8 +41,13 @@ struct Bench {
 
 impl Bench {
     fn new(nodes: usize) -> Self {
-        let cluster =
-            Cluster { spec_nodes: nodes, factor: 3, evicts: Evicts::Any, activity: Activity::Changing };
+        let cluster = Cluster {
+            spec_nodes: nodes,
+            factor: 3,
+            mirrored: false,
+            evicts: Evicts::Any,
+            activity: Activity::Changing,
+        };
         let (policy, history, events) = Default::default();
         Self { policy, cluster, state: State::new(nodes), history, now: 1000 * MINUTE, events }
     }
@@ -383,4 +388,20 @@ fn the_default_bounds_keep_every_copy() {
     bench.cluster.factor = 5;
     assert_eq!(bench.next_step(&cpu(0.1)).map(|(_, nodes)| nodes), Some(5));
     assert_eq!(bench.next_step(&cpu(0.1)), None);
+}
+
+#[test]
+fn with_as_many_zones_as_copies_the_smallest_zone_decides() {
+    let step = |nodes, signals: &Signals| {
+        let mut bench = Bench::new(nodes);
+        bench.cluster.mirrored = true;
+        bench.next_step(signals).map(|(_, nodes)| nodes)
+    };
+    let half_full = Signals { memory: 0.6, ..cpu(0.1) };
+    assert_eq!(first_step(6, &half_full), Some(5));
+    let mut bench = Bench::new(6);
+    (bench.cluster.mirrored, bench.cluster.evicts) = (true, Evicts::OnlyWithTtl);
+    assert_eq!(bench.next_step(&half_full), None);
+    assert_eq!(step(6, &Signals { memory: 0.3, ..cpu(0.1) }), Some(5));
+    assert_eq!(step(6, &full(0.82, RISING)), Some(9));
 }

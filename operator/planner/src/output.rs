@@ -41,6 +41,8 @@ pub struct Summary {
     pub vnodes_unserved: usize,
     /// Any one node may be stopped now. The disruption budget allows one eviction if so, else none.
     pub may_disrupt: bool,
+    /// There are just as many zones, or else hosts, as copies, so each of them holds every key.
+    pub mirrored: bool,
     /// The cluster is as the spec says, with whole copies and nothing left to do.
     pub ready: Condition,
     /// Work toward the spec is under way.

@@ -1,6 +1,8 @@
 //! Puts the state of a cluster into words.
 
-use shoal_map::{MemberState, NodeSet};
+use std::collections::BTreeSet;
+
+use shoal_map::{Member, MemberState, NodeSet};
 
 use crate::census::Census;
 use crate::draft::Draft;
@@ -36,6 +38,14 @@ fn cannot_start(view: &View, among: NodeSet) -> Finding {
         let problem = view.process(id)?.problem.as_ref()?;
         Some((Reason::NodeCannotStart, format!("{} cannot start: {problem}", view.name(id))))
     })
+}
+
+fn is_mirrored(members: &[Member], factor: usize) -> bool {
+    let count = |name: fn(&Member) -> &str| {
+        members.iter().map(name).filter(|name| !name.is_empty()).collect::<BTreeSet<_>>().len()
+    };
+    let zones = count(|member| &member.zone);
+    factor > 1 && factor == if zones > 1 { zones } else { count(|member| &member.host) }
 }
 
 /// For a cluster with no map, of whose nodes those `present` have reported.
@@ -92,6 +102,7 @@ impl Status<'_> {
                 && census.unassured == 0
                 && self.lagging.is_empty()
                 && (census.voters - steady).is_empty(),
+            mirrored: is_mirrored(&draft.members, self.spec.factor.into()),
             ready,
             reconciling,
             stalled: condition(stalled),

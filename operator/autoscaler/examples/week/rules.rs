@@ -66,7 +66,13 @@ impl<'a> Scaler<'a> {
         let Policy { window, up, down, .. } = self.policy;
         if self.rule == Rule::Shoal {
             let spec_nodes = self.state.spec_nodes;
-            let cluster = shoal_autoscaler::Cluster { spec_nodes, factor: 3, evicts: Evicts::Any, activity };
+            let cluster = shoal_autoscaler::Cluster {
+                spec_nodes,
+                factor: 3,
+                mirrored: false,
+                evicts: Evicts::Any,
+                activity,
+            };
             self.state = decide(self.policy, &cluster, self.state.clone(), &mut self.history, now).state;
         } else if let Activity::Calm { lasted, reading: Ok(reading) } = activity
             && lasted >= *window
