@@ -6,6 +6,7 @@ mod limits;
 mod manifest;
 mod resolve;
 mod rules;
+mod secrets;
 mod shape;
 mod spec;
 mod status;
@@ -13,8 +14,9 @@ pub mod yaml;
 
 pub use definition::{crd, crd_yaml};
 pub use limits::Invalid;
-pub use manifest::{ManifestError, read_manifest};
+pub use manifest::{ManifestError, read_manifest, read_secrets};
 pub use resolve::Resolved;
+pub use secrets::{SecretKey, Secrets};
 pub use spec::{
     Amount, CacheCluster, CacheClusterSpec, CompressionSpec, EvictionSpec, RebalanceSpec, ReplicationSpec,
     WeightsSpec,

@@ -3,7 +3,7 @@
 use kube::Resource;
 use serde_json::Value;
 
-use crate::{CacheCluster, Invalid, Resolved, encoding, shape, yaml};
+use crate::{CacheCluster, Invalid, Resolved, Secrets, encoding, shape, yaml};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}{problem}", line.map(|line| format!("line {line}: ")).unwrap_or_default())]
@@ -48,6 +48,16 @@ pub fn read_manifest(bytes: &[u8]) -> Result<(CacheCluster, Resolved), ManifestE
             CacheCluster::api_version(&())
         ),
     })
+}
+
+/// The Secrets in the namespace of the CacheCluster, in a file that [`read_manifest`] takes.
+pub fn read_secrets(bytes: &[u8]) -> Secrets {
+    let documents = yaml::read(&encoding::decode(bytes)).unwrap_or_default();
+    let all: Vec<_> = documents.into_iter().enumerate().flat_map(objects).map(|it| it.value).collect();
+    let cluster = all.iter().find(|object| is_cache_cluster(object) == Ok(true));
+    let namespace = cluster.and_then(|cluster| cluster["metadata"]["namespace"].as_str());
+    let namespace = namespace.unwrap_or("default").to_owned();
+    Secrets::among(all, &namespace)
 }
 
 /// Adds the causes that cannot be seen in an editor.
