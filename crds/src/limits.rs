@@ -267,3 +267,38 @@ impl Limit for Image {
         })
     }
 }
+
+/// Text of a certain form. A refusal does not quote it, since it may hold a password by mistake.
+pub(crate) struct Text {
+    pub field: &'static str,
+    /// In characters.
+    pub length: usize,
+    /// An RE2 pattern without `'`, and the same test in Rust.
+    pub pattern: &'static str,
+    pub matches: fn(&str) -> bool,
+    pub expected: &'static str,
+}
+
+impl Text {
+    pub fn read(&self, text: &str) -> Result<String, Invalid> {
+        if text.chars().count() > self.length {
+            return Err(Invalid::new(self.field, format!("is longer than {} characters", self.length)));
+        }
+        if (self.matches)(text) { Ok(text.to_owned()) } else { Err(Invalid::new(self.field, self.advice())) }
+    }
+}
+
+impl Limit for Text {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        self.expected.into()
+    }
+
+    fn keywords(&self) -> Value {
+        let rule = format!("self.matches(r'{}')", self.pattern);
+        json!({"maxLength": self.length, "x-kubernetes-validations": [{"rule": rule, "message": self.advice()}]})
+    }
+}

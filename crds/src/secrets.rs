@@ -7,12 +7,38 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::Invalid;
+
+const LONGEST_NAME: usize = 253;
+
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 pub struct SecretKey {
     /// The name of a Secret in the cluster's own namespace.
+    #[schemars(length(max = LONGEST_NAME), regex(pattern = "^[a-z0-9][-.a-z0-9]*$"))]
     pub name: String,
     /// The key in that Secret.
+    #[schemars(length(max = LONGEST_NAME), regex(pattern = "^[-._a-zA-Z0-9]+$"))]
     pub key: String,
+}
+
+impl SecretKey {
+    /// Applies the schema's patterns. The name becomes part of a path on the API server.
+    pub(crate) fn read(&self, field: &str) -> Result<Self, Invalid> {
+        let is_made_of = |text: &str, allowed: fn(u8) -> bool| {
+            (1..=LONGEST_NAME).contains(&text.len()) && text.bytes().all(allowed)
+        };
+        if !is_made_of(&self.name, |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'))
+            || self.name.starts_with(['-', '.'])
+        {
+            let problem = "must name a Secret of the cluster's own namespace, with a-z0-9, '-' and '.'";
+            return Err(Invalid::new(&format!("{field}.name"), problem));
+        }
+        if !is_made_of(&self.key, |byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)) {
+            let problem = "must be a key of a Secret, with a-zA-Z0-9, '-', '.' and '_'";
+            return Err(Invalid::new(&format!("{field}.key"), problem));
+        }
+        Ok(self.clone())
+    }
 }
 
 /// The Secrets of one namespace. One is judged only when it is asked for, and no error quotes it.

@@ -53,7 +53,11 @@ fn conform(value: &mut Value, schema: &Value, field: &str) -> Result<(), Invalid
         }
     }
     members.retain(|_, member| !member.is_null());
-    Ok(())
+    let mut required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    match required.find(|name| !members.contains_key(*name)) {
+        Some(name) => Err(Invalid::new(&format!("{field}.{name}"), "is required")),
+        None => Ok(()),
+    }
 }
 
 fn unknown(field: &str, known: &Map<String, Value>) -> Invalid {

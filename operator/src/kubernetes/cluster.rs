@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::{Node, Pod, Secret};
 use kube::{Api, Client, Resource, ResourceExt as _};
 use shoal_api::tls::Credentials;
-use shoal_crds::Resolved;
+use shoal_crds::{Resolved, SecretKey};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -57,6 +57,15 @@ pub struct Wanted {
 impl Cluster {
     pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
         Api::namespaced(self.context.client.clone(), &self.owner.namespace)
+    }
+
+    /// Asks the API server, since the cache has only Secrets with a cluster's label.
+    pub async fn read_secret(&self, SecretKey { name, key }: &SecretKey) -> Result<Vec<u8>, String> {
+        let secret = call(self.api::<Secret>().get_opt(name)).await;
+        let secret = secret.map_err(|error| format!("cannot read Secret {name}: {}", cause(&error)))?;
+        let secret = secret.ok_or_else(|| format!("there is no Secret {name} in the cluster's namespace"))?;
+        let value = secret.data.and_then(|mut data| data.remove(key));
+        value.map(|bytes| bytes.0).ok_or_else(|| format!("Secret {name} has no key {key}"))
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use kube::ResourceExt;
-use shoal_crds::{CacheCluster, Resolved, read_manifest, yaml};
+use shoal_crds::{CacheCluster, Resolved, Secrets, read_manifest, read_secrets, yaml};
 
 /// More than the API server takes in one object.
 const LARGEST_FILE: u64 = 4 << 20;
@@ -20,6 +20,7 @@ pub struct Manifest {
     follows_edits: bool,
     cluster: CacheCluster,
     spec: Resolved,
+    secrets: Secrets,
     /// What was last applied or refused.
     judged: Contents,
     last_read: Contents,
@@ -29,8 +30,17 @@ impl Manifest {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let contents = read(path);
         let (cluster, spec) = parse(path, &contents)?;
+        let secrets = read_secrets(contents.as_deref().unwrap_or_default());
         let (judged, last_read) = (contents.clone(), contents);
-        Ok(Self { path: path.to_owned(), follows_edits: path.is_file(), cluster, spec, judged, last_read })
+        Ok(Self {
+            path: path.to_owned(),
+            follows_edits: path.is_file(),
+            cluster,
+            spec,
+            secrets,
+            judged,
+            last_read,
+        })
     }
 
     pub fn name(&self) -> &str {
@@ -39,6 +49,11 @@ impl Manifest {
 
     pub fn spec(&self) -> &Resolved {
         &self.spec
+    }
+
+    /// Those of the last edit that was not refused, whether or not it changed the spec.
+    pub fn secrets(&self) -> &Secrets {
+        &self.secrets
     }
 
     pub fn effective_yaml(&self) -> String {
@@ -71,6 +86,7 @@ impl Manifest {
             self.name()
         );
         admit(&spec)?;
+        self.secrets = read_secrets(self.judged.as_deref().unwrap_or_default());
         let changed = spec != self.spec;
         (self.cluster, self.spec) = (cluster, spec);
         Ok(changed.then_some(&self.spec))
