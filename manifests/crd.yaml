@@ -164,6 +164,213 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an image name without spaces, such as shoal:0.1.0, or left out
                   rule: self.matches('^[!-~]+$')
+              keyspaces:
+                description: 'Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to load from. The longest prefix that a key has decides. Changes apply live. Must be at most 32, each with a prefix of its own.'
+                items:
+                  properties:
+                    jitter:
+                      description: The largest share of `ttl` that is taken off at random, so that keys which were stored together do not expire together. When absent it is 0. Must be from 0 to 0.5.
+                      format: double
+                      maximum: 0.5
+                      minimum: 0.0
+                      type: number
+                    maxEntrySize:
+                      description: A larger value is refused, from a client and from the source. When absent it is 1Mi with a source, and otherwise only the node's own limit applies. Must be a whole number of bytes above 0, or of Ki, Mi or Gi, as in 64Ki.
+                      maximum: 999999999.0
+                      minimum: 1.0
+                      pattern: ^[1-9][0-9]{0,8}(Ki|Mi|Gi|k|M|G|)$
+                      x-kubernetes-int-or-string: true
+                    prefix:
+                      description: What the keys begin with. Empty for every key. Must be text without line breaks or other control characters.
+                      maxLength: 256
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be text without line breaks or other control characters
+                        rule: self.matches(r'^[^\x00-\x1f]*$')
+                    source:
+                      description: Where a key that is missing is loaded from. It sees the key without the prefix.
+                      properties:
+                        absentTtl:
+                          description: 'How long it is remembered that the source lacks a key. When absent it is 5s. Must be a duration from 100ms to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 100ms to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('24h')
+                        breaker:
+                          description: When a node stops calling a source that fails.
+                          properties:
+                            failures:
+                              description: It opens after this many failures in a row. When absent it is 5. Must be from 1 to 1000000.
+                              format: int64
+                              maximum: 1000000.0
+                              minimum: 1.0
+                              type: integer
+                            openFor:
+                              description: 'How long it stays open before one call is let through. When absent it is 5s. Must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                              maxLength: 32
+                              type: string
+                              x-kubernetes-validations:
+                              - message: 'must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                                rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('1h')
+                          type: object
+                        caFrom:
+                          description: PEM certificates that the source's own must be signed by. When absent, the public authorities are trusted.
+                          properties:
+                            key:
+                              description: The key in that Secret.
+                              maxLength: 253
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: The name of a Secret in the cluster's own namespace.
+                              maxLength: 253
+                              pattern: ^[a-z0-9][-.a-z0-9]*$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        connections:
+                          description: The most connections that each node opens. When absent it is 8. Must be from 1 to 64.
+                          format: int64
+                          maximum: 64.0
+                          minimum: 1.0
+                          type: integer
+                        earlyRefresh:
+                          description: The last share of `ttl`, in which a read may have the key loaded again in the background. When absent it is 0.1. Must be from 0 to 0.5.
+                          format: double
+                          maximum: 0.5
+                          minimum: 0.0
+                          type: number
+                        http:
+                          description: An HTTP server.
+                          properties:
+                            authorizationFrom:
+                              description: The whole value of an Authorization header, such as `Bearer` and a token.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            url:
+                              description: Where a key is fetched from. The key is percent-encoded, and redirects are not followed. Must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password.
+                              maxLength: 2048
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password
+                                rule: self.matches(r'^https?://[-.:\[\]_a-zA-Z0-9]+/[!$-;=?-_a-z~]*(\{key\}[!$-;=?-_a-z~]*)+$')
+                          required:
+                          - url
+                          type: object
+                        postgres:
+                          description: A PostgreSQL database.
+                          properties:
+                            read:
+                              description: A query that returns the value as one column of one row, or no row. Must be one SQL statement in which $1 stands for the key.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key
+                                rule: self.matches(r'[$]1')
+                            urlFrom:
+                              description: A URL like postgres://user:password@host:5432/database?sslmode=require.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - read
+                          - urlFrom
+                          type: object
+                        redis:
+                          description: Another Redis, or the plain port of another Shoal.
+                          properties:
+                            prefix:
+                              description: What the keys begin with there, in place of the keyspace's prefix. When absent it is empty. Must be text without line breaks or other control characters.
+                              maxLength: 256
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be text without line breaks or other control characters
+                                rule: self.matches(r'^[^\x00-\x1f]*$')
+                            urlFrom:
+                              description: A URL like redis://user:password@host:6379/0, or with rediss:// for TLS.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - urlFrom
+                          type: object
+                        staleGrace:
+                          description: 'How long after its expiry a value is still served if the source fails. When absent it is 1m. Must be a duration from 0s to 720h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 0s to 720h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('0s') && duration(self) <= duration('720h')
+                        timeout:
+                          description: 'How long one call may take. When absent it is 500ms. Must be a duration from 1ms to 5s, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 1ms to 5s, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('1ms') && duration(self) <= duration('5s')
+                      type: object
+                    ttl:
+                      description: 'The time to live of a key that is loaded, or written without one. When absent, such keys do not expire. Must be a duration from 100ms to 8760h, with a unit: ms, s, m or h, as in 1m30s.'
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'must be a duration from 100ms to 8760h, with a unit: ms, s, m or h, as in 1m30s'
+                        rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('8760h')
+                  required:
+                  - prefix
+                  type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .source
+                    message: a source must have exactly one of postgres, http and redis
+                    rule: '!has(self.source) || (has(self.source.postgres) ? 1 : 0) + (has(self.source.http) ? 1 : 0) + (has(self.source.redis) ? 1 : 0) == 1'
+                  - fieldPath: .jitter
+                    message: 'jitter is a share of ttl: set ttl, or leave jitter out'
+                    rule: '!has(self.jitter) || has(self.ttl)'
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - prefix
+                x-kubernetes-list-type: map
               memory:
                 default: 1Gi
                 description: The memory limit of each node's container, from which the room for entries is derived. A change replaces the nodes one at a time. Must be a quantity of bytes from 64Mi to 16Ti, with a unit such as Ki, Mi or Gi.
@@ -280,7 +487,7 @@ spec:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
                     lastTransitionTime:
-                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed. If that is not known, then using the time when the API field changed is acceptable.
                       format: date-time
                       type: string
                     message:

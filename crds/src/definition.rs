@@ -4,8 +4,8 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::rules::{LIMITS, RULES};
-use crate::{CacheCluster, yaml};
+use crate::rules::{LIMITS, RULES, Rule};
+use crate::{CacheCluster, keyspaces, yaml};
 
 /// What to install. `CacheCluster::crd()` lacks the rules.
 pub fn crd() -> CustomResourceDefinition {
@@ -32,7 +32,7 @@ pub(crate) fn schema() -> Value {
     // Until the operator writes a status, tools that compare generations see work in progress.
     status["default"] = json!({"observedGeneration": -1});
 
-    for limit in LIMITS {
+    for limit in LIMITS.iter().chain(keyspaces::rules::LIMITS) {
         let field = descend(&mut root, limit.field());
         let description = field["description"].as_str().unwrap_or_default();
         field["description"] = format!("{description} Must be {}.", limit.expected()).into();
@@ -40,22 +40,28 @@ pub(crate) fn schema() -> Value {
             field[keyword] = value.clone();
         }
     }
-    for rule in RULES {
-        let mut validation = json!({"rule": rule.cel, "message": rule.message});
-        if !rule.scope.is_empty() {
-            validation["fieldPath"] = rule.field[rule.scope.len()..].into();
-        }
-        match &mut descend(&mut root, rule.scope)["x-kubernetes-validations"] {
-            Value::Array(validations) => validations.push(validation),
-            absent => *absent = json!([validation]),
-        }
-    }
+    RULES.iter().for_each(|rule| add_rule(&mut root, rule));
+    keyspaces::rules::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
     root
 }
 
+fn add_rule<T>(root: &mut Value, rule: &Rule<T>) {
+    let mut validation = json!({"rule": rule.cel, "message": rule.message});
+    if !rule.scope.is_empty() {
+        validation["fieldPath"] = rule.field[rule.scope.len()..].into();
+    }
+    match &mut descend(root, rule.scope)["x-kubernetes-validations"] {
+        Value::Array(validations) => validations.push(validation),
+        absent => *absent = json!([validation]),
+    }
+}
+
+/// A name that ends in `[]` stands for the items of a list.
 fn descend<'a>(root: &'a mut Value, field: &str) -> &'a mut Value {
     field.split_terminator('.').fold(root, |schema, name| {
-        schema["properties"].get_mut(name).unwrap_or_else(|| panic!("{field} is not in the schema"))
+        let found = schema["properties"].get_mut(name.trim_end_matches("[]"));
+        let found = found.unwrap_or_else(|| panic!("{field} is not in the schema"));
+        if name.ends_with("[]") { &mut found["items"] } else { found }
     })
 }
 
@@ -75,6 +81,9 @@ fn tidy(schema: &mut Value, keep_defaults: bool) {
         remove(schema, "default");
     } else if let Some(Value::Object(default)) = schema.get_mut("default") {
         default.clear();
+    }
+    if let Some(items) = schema.get_mut("items") {
+        tidy(items, false);
     }
     let properties = schema.get_mut("properties").and_then(Value::as_object_mut);
     for property in properties.into_iter().flat_map(|properties| properties.values_mut()) {

@@ -2,6 +2,7 @@
 
 mod definition;
 mod encoding;
+mod keyspaces;
 mod limits;
 mod manifest;
 mod resolve;
@@ -13,6 +14,7 @@ mod status;
 pub mod yaml;
 
 pub use definition::{crd, crd_yaml};
+pub use keyspaces::KeyspaceSpec;
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest, read_secrets};
 pub use resolve::Resolved;

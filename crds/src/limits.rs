@@ -42,7 +42,7 @@ pub(crate) trait Limit {
 }
 
 /// Bounds the cost that the API server estimates for a rule.
-const AMOUNT_LENGTH: usize = 32;
+pub(crate) const AMOUNT_LENGTH: usize = 32;
 const NUMBER: &str = "([0-9]+[.]?[0-9]*|[.][0-9]+)";
 
 /// A number between two bounds, both allowed.
@@ -171,6 +171,15 @@ impl Time {
     pub fn read(&self, amount: &Amount) -> Result<Duration, Invalid> {
         self.0.read(amount, parse_duration).ok_or_else(|| self.refuse(json!(amount)))
     }
+
+    /// In CEL, for a `self` that is a string.
+    pub fn rule_for_text(&self) -> String {
+        let Span { min, max, .. } = self.0;
+        format!(
+            "self.matches('^[+]?(0|({NUMBER}([nuµμm]?s|m|h))+)$') && \
+             duration(self) >= duration('{min}') && duration(self) <= duration('{max}')"
+        )
+    }
 }
 
 impl Limit for Time {
@@ -183,13 +192,8 @@ impl Limit for Time {
     }
 
     fn keywords(&self) -> Value {
-        let Span { min, max, .. } = self.0;
-        let takes_zero = parse_duration(min) == Ok(Duration::ZERO);
-        let rule = format!(
-            "type(self) == int ? {} : self.matches('^[+]?(0|({NUMBER}([nuµμm]?s|m|h))+)$') && \
-             duration(self) >= duration('{min}') && duration(self) <= duration('{max}')",
-            if takes_zero { "self == 0" } else { "false" }
-        );
+        let for_number = if parse_duration(self.0.min) == Ok(Duration::ZERO) { "self == 0" } else { "false" };
+        let rule = format!("type(self) == int ? {for_number} : {}", self.rule_for_text());
         int_or_string(rule, self.advice())
     }
 }

@@ -27,7 +27,7 @@ pub fn read_manifest(bytes: &[u8]) -> Result<(CacheCluster, Resolved), ManifestE
     let mut found = None;
     for Object { document, prefix, value } in documents.into_iter().enumerate().flat_map(objects) {
         let locate = |invalid: Invalid| {
-            let path = format!("{prefix}{}", invalid.field);
+            let path = format!("{prefix}{}", invalid.field).replace('[', ".").replace(']', "");
             let line = yaml::line_of(&text, document, &path.split('.').collect::<Vec<_>>());
             ManifestError { line, problem: invalid.to_string() }
         };

@@ -67,6 +67,7 @@ fn settings(spec: &CacheClusterSpec) -> Result<Settings, Invalid> {
             min_bytes: rules::MIN_SIZE.read(&spec.compression.min_size)?,
         },
         move_bytes_per_second: rules::BYTES_PER_SECOND.read(&spec.rebalance.bytes_per_second)?,
+        keyspaces: crate::keyspaces::resolve(&spec.keyspaces)?,
     })
 }
 

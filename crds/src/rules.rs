@@ -13,6 +13,7 @@ macro_rules! limits {
         pub(crate) const LIMITS: &[&dyn Limit] = &[$(&$name),*];
     };
 }
+pub(crate) use limits;
 
 limits! {
     NODES: Between<i64> = between("spec.nodes", 1, 100);
@@ -38,22 +39,22 @@ limits! {
     MIN_SIZE: Bytes = Bytes(span("spec.compression.minSize", "0", "1Gi"));
 }
 
-const fn between<T>(field: &'static str, min: T, max: T) -> Between<T> {
+pub(crate) const fn between<T>(field: &'static str, min: T, max: T) -> Between<T> {
     Between { field, min, max }
 }
 
-const fn span(field: &'static str, min: &'static str, max: &'static str) -> Span {
+pub(crate) const fn span(field: &'static str, min: &'static str, max: &'static str) -> Span {
     Span { field, min, max }
 }
 
 /// A rule that no one field's schema can state, written in both languages side by side.
-pub(crate) struct Rule {
+pub(crate) struct Rule<T = CacheCluster> {
     /// The object that is `self` in `cel`. Empty for the whole CacheCluster.
     pub scope: &'static str,
     /// The field that a refusal names.
     pub field: &'static str,
     pub cel: &'static str,
-    pub holds: fn(&CacheCluster) -> bool,
+    pub holds: fn(&T) -> bool,
     pub message: &'static str,
 }
 

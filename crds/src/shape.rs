@@ -32,15 +32,21 @@ fn conform(value: &mut Value, schema: &Value, field: &str) -> Result<(), Invalid
     }
     let (fits, expected) = match schema["type"].as_str() {
         Some("object") => (value.is_object(), "a block of fields"),
+        Some("array") => (value.is_array(), "a list, with a dash before each item"),
         Some("integer") => (value.is_i64(), "a whole number, without quotes"),
         Some("number") => (value.is_number(), "a number, without quotes"),
         Some("boolean") => (value.is_boolean(), "true or false, without quotes"),
         Some("string") => (value.is_string(), "text"),
-        _ if schema.get("default").is_some() => (value.is_string() || value.is_number(), "a single amount"),
+        _ if schema.get("default").or(schema.get("x-kubernetes-int-or-string")).is_some() => {
+            (value.is_string() || value.is_number(), "a single amount")
+        }
         _ => return Ok(()),
     };
     if !fits {
         return Err(Invalid::new(field, format!("must be {expected}, not {value}")));
+    }
+    for (index, item) in value.as_array_mut().into_iter().flatten().enumerate() {
+        conform(item, &schema["items"], &format!("{field}[{index}]"))?;
     }
     let (Some(members), Some(known)) = (value.as_object_mut(), schema["properties"].as_object()) else {
         return Ok(());

@@ -11,7 +11,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use shoal_map::{Consistency, CostWeights, EvictionPolicy};
 
-use crate::CacheClusterStatus;
+use crate::{CacheClusterStatus, KeyspaceSpec};
 
 /// The cache that you want. Every field is optional.
 #[derive(Clone, Debug, PartialEq, CustomResource, Deserialize, Serialize, JsonSchema)]
@@ -55,6 +55,10 @@ pub struct CacheClusterSpec {
     pub rebalance: RebalanceSpec,
     /// Compression of stored values, which clients never see. Changes apply live.
     pub compression: CompressionSpec,
+    /// Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to
+    /// load from. The longest prefix that a key has decides. Changes apply live.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub keyspaces: Vec<KeyspaceSpec>,
 }
 
 impl Default for CacheClusterSpec {
@@ -69,6 +73,7 @@ impl Default for CacheClusterSpec {
             eviction: EvictionSpec::default(),
             rebalance: RebalanceSpec::default(),
             compression: CompressionSpec::default(),
+            keyspaces: Vec::new(),
         }
     }
 }

@@ -61,3 +61,27 @@
 - {spec: {rebalance: {batchTimeout: soon}}, field: spec.rebalance.batchTimeout, says: a duration}
 - {spec: {rebalance: {bytesPerSecond: 0}}, field: spec.rebalance.bytesPerSecond, says: from 1Ki}
 - {spec: {compression: {minSize: Ki}}, field: spec.compression.minSize, says: a quantity}
+
+- spec: {keyspaces: []}
+- spec: {keyspaces: [{prefix: "", ttl: 1h, jitter: 0.2, maxEntrySize: 64Ki}, {prefix: a, maxEntrySize: 100}]}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: "SELECT\n  $1"}, staleGrace: 0s}}]}
+- spec: {keyspaces: [{prefix: a, source: {http: {url: "https://[::1]:8443/a/{key}.json?v=1&k={key}"}, breaker: {failures: 1}}}]}
+- spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: old, key: url}, prefix: a}, caFrom: {name: old, key: ca.crt}}}]}
+- {spec: {keyspaces: {prefix: a}}, field: spec.keyspaces, says: must be}
+- {spec: {keyspaces: [{ttl: 1m}]}, field: "spec.keyspaces[0].prefix", says: equired}
+- {spec: {keyspaces: [{prefix: a}, {prefix: a}]}, field: "spec.keyspaces[1]", says: Duplicate}
+- {spec: {keyspaces: [{prefix: a}, {prefix: b, ttl: 1d}]}, field: "spec.keyspaces[1].ttl", says: with a unit}
+- {spec: {keyspaces: [{prefix: a, tll: 1m}]}, field: "spec.keyspaces[0].tll", says: unknown field}
+- {spec: {keyspaces: [{prefix: a, jitter: 0.1}]}, field: "spec.keyspaces[0].jitter", says: set ttl}
+- {spec: {keyspaces: [{prefix: a, ttl: 1m, jitter: 10}]}, field: "spec.keyspaces[0].jitter", says: "0.5"}
+- {spec: {keyspaces: [{prefix: a, maxEntrySize: 1MB}]}, field: "spec.keyspaces[0].maxEntrySize", says: Mi}
+- {spec: {keyspaces: [{prefix: a, source: {timeout: 1s}}]}, field: "spec.keyspaces[0].source", says: exactly one}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://{key}.site/"}}}]}, field: source.http.url, says: path or query}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://me:pw@site/{key}"}}}]}, field: source.http.url, says: no user}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}, timeout: 6s}}]}, field: source.timeout, says: to 5s}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: SELECT 1}}}]}
+  field: source.postgres.read
+  says: $1 stands for the key
+- spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: other/db, key: url}}}}]}
+  field: source.redis.urlFrom.name
+  says: a-z0-9

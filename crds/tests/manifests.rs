@@ -147,6 +147,11 @@ fn every_field_of_the_crd_is_described() {
         for (name, property) in schema["properties"].as_object().into_iter().flatten() {
             check(property, &format!("{field}.{name}"));
         }
+        let in_items = schema["items"]["properties"].as_object().filter(|_| field.starts_with(".spec"));
+        for (name, property) in in_items.into_iter().flatten() {
+            assert!(!property.to_string().contains("\"default\":"), "{field}[].{name}");
+            check(property, &format!("{field}[].{name}"));
+        }
     }
     let version = json!(crd())["spec"]["versions"][0].take();
     let root = &version["schema"]["openAPIV3Schema"];

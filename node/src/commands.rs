@@ -17,6 +17,7 @@ mod expiry;
 mod hashes;
 mod hyperloglog;
 mod info;
+mod invalidate;
 mod keys;
 mod lcs;
 mod listing;
@@ -44,7 +45,7 @@ mod transfers;
 
 pub use error::Error;
 pub use manual::manual;
-pub use table::{Command, Flags, Handler, SessionFn, all, find, resolve};
+pub use table::{Command, Flags, Handler, SessionFn, VnodeFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 
 static GROUPS: &[&[Command]] = &[
@@ -82,6 +83,7 @@ static GROUPS: &[&[Command]] = &[
     clients::COMMANDS,
     config::COMMANDS,
     diagnostics::COMMANDS,
+    invalidate::COMMANDS,
     crate::routing::HOLD_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,

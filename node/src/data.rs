@@ -13,6 +13,6 @@ pub use ahead::Staging;
 pub use collection::{encoding, large, memory_bytes, type_name};
 pub use contents::VnodeContents;
 pub use editing::Reading;
-pub use effect::{Change, Effect};
-pub use room::{Pressure, make_room, make_room_for_replica, tend};
+pub use effect::{Change, Effect, apply};
+pub use room::{Pressure, make_room, make_room_for_replica, replicate_expiry, tend};
 pub use slot::Slot;

@@ -10,6 +10,7 @@ mod fault;
 mod flags;
 mod glob;
 mod http;
+mod keyspaces;
 mod limits;
 mod messaging;
 mod metrics;

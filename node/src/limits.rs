@@ -46,6 +46,8 @@ pub struct Limits {
     pub script_bytes: usize,
     pub script_cache_bytes: usize,
     pub slowlog_bytes: usize,
+    /// For loads from sources that are under way, without their values. Past it, further misses wait.
+    pub load_bytes: usize,
 }
 
 impl Limits {
@@ -79,6 +81,7 @@ impl Limits {
             backlog_bytes: part(16),
             watched_keys: part(8 << 10),
             slowlog_bytes: part(512),
+            load_bytes: part(128),
             script_threads,
             script_bytes: part(32) / script_threads,
             script_cache_bytes: part(128),

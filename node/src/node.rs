@@ -13,6 +13,7 @@ use crate::client::{Clients, Gates, Pool};
 use crate::cluster::Cluster;
 use crate::data::{Pressure, Staging};
 use crate::diagnostics::Diagnostics;
+use crate::keyspaces::{Keyspaces, Loads};
 use crate::limits::Limits;
 use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
@@ -34,6 +35,7 @@ pub struct Node {
     pub pressure: Pressure,
     pub messaging: Messaging,
     pub scripts: Scripts,
+    pub keyspaces: Keyspaces,
     pub diagnostics: Diagnostics,
     /// Counts the locks that transactions have taken on this node's vnodes.
     pub locks_taken: AtomicU64,
@@ -49,6 +51,7 @@ pub struct VnodeState {
     pub written: Position,
     pub hold: Hold,
     pub interests: Interests,
+    pub loads: Loads,
     pub staging: Option<Box<Staging>>,
 }
 
@@ -82,6 +85,7 @@ impl Node {
             pressure: Pressure::default(),
             messaging: Messaging::default(),
             scripts: Scripts::new(&limits),
+            keyspaces: Keyspaces::new(&limits),
             diagnostics: Diagnostics::default(),
             gates: Gates::default(),
             locks_taken: AtomicU64::new(0),
@@ -102,6 +106,7 @@ impl Node {
         let mut current = self.settings.write();
         if *current != *settings {
             self.store.configure(settings.eviction, settings.compression);
+            self.keyspaces.configure(&settings.keyspaces);
             current.clone_from(settings);
         }
     }

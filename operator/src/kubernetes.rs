@@ -13,6 +13,7 @@ mod pods;
 mod reporter;
 mod revision;
 mod secrets;
+mod sources;
 
 use std::time::Duration;
 

@@ -3,6 +3,7 @@
 pub mod kubernetes;
 pub mod local;
 pub mod pki;
+mod sources;
 pub mod spec;
 pub mod status;
 pub mod supervisor;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_crds::Resolved;
+use shoal_map::SecretValues;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
@@ -62,9 +63,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let platform = Arc::new(Local::new(directory, fleet, ports));
     let (desired, wishes) = watch::channel(Desired { spec: planner_spec(manifest.spec()), generation: 1 });
-    let supervisor =
-        Supervisor::start(platform.clone(), Inputs { cluster, credentials, desired: wishes, processes });
-    let outcome = follow(manifest, &platform, &desired, ports).await;
+    let secrets = watch::Sender::new(manifest.source_secrets());
+    let inputs = Inputs { cluster, credentials, desired: wishes, processes, secrets: secrets.subscribe() };
+    let supervisor = Supervisor::start(platform.clone(), inputs);
+    let outcome = follow(manifest, &platform, &desired, &secrets, ports).await;
     drop(supervisor);
     platform.close();
     say("Stopped");
@@ -75,6 +77,7 @@ async fn follow(
     mut manifest: Manifest,
     platform: &Local,
     desired: &watch::Sender<Desired>,
+    secrets: &watch::Sender<SecretValues>,
     ports: Ports,
 ) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -92,6 +95,10 @@ async fn follow(
                 Ok(None) => {}
                 Err(error) => console::warn("EditRefused", format!("{error:#}; the cluster stays as it was")),
             },
+        }
+        let values = manifest.source_secrets();
+        if *secrets.borrow() != values {
+            secrets.send_replace(values);
         }
         platform.change_fleet(|_| {});
     }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use shoal_api::Identity;
 use shoal_api::tls::Credentials;
-use shoal_map::NodeId;
+use shoal_map::{NodeId, SecretValues};
 use shoal_planner::{Process, Spec};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -40,6 +40,8 @@ pub struct Inputs {
     pub desired: watch::Receiver<Desired>,
     /// Must be complete from the start: a process that is left out is taken not to exist.
     pub processes: watch::Receiver<Processes>,
+    /// Those that keyspaces name. They go to the nodes, and never into the map or the status.
+    pub secrets: watch::Receiver<SecretValues>,
 }
 
 /// Stops when dropped, and leaves the nodes running. Two for one cluster do no harm.
@@ -52,7 +54,8 @@ impl Supervisor {
     pub fn start<P: Platform>(platform: Arc<P>, inputs: Inputs) -> Self {
         let mut tasks = JoinSet::new();
         let actions = actions::Actions::start(&platform, &mut tasks);
-        let nodes = nodes::Nodes::new(Identity::operator(&inputs.cluster), inputs.credentials);
+        let nodes =
+            nodes::Nodes::new(Identity::operator(&inputs.cluster), inputs.credentials, inputs.secrets);
         let ledger = ledger::Ledger::new(platform);
         let planning = planning::Planning::new(inputs.desired, inputs.processes, nodes, ledger, actions);
         spawn(&mut tasks, planning.run());

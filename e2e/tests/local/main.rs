@@ -9,6 +9,7 @@ mod dev_command;
 mod eviction_during_a_move;
 mod failover;
 mod interrupted_moves;
+mod keyspaces;
 mod lagging_replica;
 mod linearizability;
 mod live_changes;

@@ -1,6 +1,7 @@
 //! The gRPC API of a node's peer port: its messages, who may call it, and its mutual TLS.
 
 mod identity;
+mod keyspace;
 mod map;
 mod report;
 mod service;

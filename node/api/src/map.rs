@@ -8,6 +8,7 @@ use shoal_map::{
     Map, Member, MemberState, NodeSet, Settings, VNODES,
 };
 
+use crate::keyspace;
 use crate::proto::{self, assignment_run, member};
 use crate::wire::{self, DecodeError};
 
@@ -204,6 +205,7 @@ fn encode_settings(settings: &Settings) -> proto::Settings {
         compression_enabled: settings.compression.enabled,
         compression_min_bytes: settings.compression.min_bytes,
         move_bytes_per_second: settings.move_bytes_per_second,
+        keyspaces: settings.keyspaces.iter().map(keyspace::encode).collect(),
     }
 }
 
@@ -232,5 +234,6 @@ fn decode_settings(settings: proto::Settings) -> Result<Settings, DecodeError> {
             min_bytes: settings.compression_min_bytes,
         },
         move_bytes_per_second: settings.move_bytes_per_second,
+        keyspaces: settings.keyspaces.into_iter().map(keyspace::decode).collect::<Result<_, _>>()?,
     })
 }

@@ -8,15 +8,47 @@ use proptest::sample::{Index, select};
 use prost::Message;
 use shoal_api::{MAX_CONTROL_BYTES, decode_map, encode_map, proto};
 use shoal_map::{
-    Assignment, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Holding, Incarnation,
-    Lead, Map, Member, MemberState, Memory, NodeId, NodeSet, Offset, PeerContact, Position, Report, Settings,
-    Unsettled, VNODES, Vnode, VnodeUsage,
+    Assignment, Backend, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Holding,
+    Incarnation, Keyspace, Lead, Map, Member, MemberState, Memory, NodeId, NodeSet, Offset, PeerContact,
+    Position, Report, SecretRef, Settings, Source, Unsettled, VNODES, Vnode, VnodeUsage,
 };
 
 const EPOCH: u64 = 1 << 40;
 
 prop_compose! {
+    fn keyspace()(
+        [prefix, text] in [".{0,8}", ".{0,8}"],
+        [ttl, max_entry_bytes] in any::<[Option<u64>; 2]>(),
+        [timeout, absent_ttl, stale_grace, breaker_open_for] in any::<[u64; 4]>(),
+        [connections, breaker_failures] in any::<[u32; 2]>(),
+        [jitter, early_refresh] in [0.0..1.0, 0.0..1.0],
+        kind in 0..4,
+    ) -> Keyspace {
+        let secret = |key: &str| SecretRef { name: prefix.clone(), key: key.to_owned() };
+        let backend = match kind {
+            0 => Some(Backend::Postgres { url: secret("url"), read: text }),
+            1 => Some(Backend::Http { url: text, authorization: Some(secret("token")) }),
+            2 => Some(Backend::Redis { url: secret("url"), prefix: text }),
+            _ => None,
+        };
+        let source = backend.map(|backend| Source {
+            backend,
+            ca: ttl.map(|_| secret("ca.crt")),
+            timeout: Duration::from_nanos(timeout),
+            connections,
+            absent_ttl: Duration::from_nanos(absent_ttl),
+            stale_grace: Duration::from_nanos(stale_grace),
+            early_refresh,
+            breaker_failures,
+            breaker_open_for: Duration::from_nanos(breaker_open_for),
+        });
+        Keyspace { prefix, ttl: ttl.map(Duration::from_nanos), jitter, max_entry_bytes, source }
+    }
+}
+
+prop_compose! {
     fn settings()(
+        keyspaces in vec(keyspace(), 0..3),
         consistency in select(Consistency::ALL),
         policy in select(EvictionPolicy::ALL),
         [staleness, timeout, min_bytes, move_bytes_per_second] in any::<[u64; 4]>(),
@@ -31,6 +63,7 @@ prop_compose! {
             eviction: Eviction { policy, only_with_ttl, weights },
             compression: Compression { enabled, min_bytes },
             move_bytes_per_second,
+            keyspaces: keyspaces.into(),
         }
     }
 }

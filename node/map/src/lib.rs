@@ -2,6 +2,7 @@
 //! Plain data shared by the planner and the nodes: no I/O and no wire format.
 
 mod ids;
+mod keyspace;
 mod map;
 mod quantity;
 mod report;
@@ -9,6 +10,7 @@ mod settings;
 mod slot;
 
 pub use ids::{Epoch, Incarnation, NodeId, NodeSet, Offset, Position, Vnode};
+pub use keyspace::{Backend, Keyspace, SecretRef, SecretValues, Source};
 pub use map::{Assignment, Lead, Map, Member, MemberState};
 pub use quantity::{QuantityError, parse_bytes, parse_duration, parse_millicores};
 pub use report::{Holding, Memory, PeerContact, Report, Unsettled, VnodeUsage};

@@ -1,6 +1,9 @@
 //! The parts of a spec that nodes apply live. They travel in the map.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::Keyspace;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -11,6 +14,7 @@ pub struct Settings {
     pub compression: Compression,
     /// The most that one node sends in snapshots.
     pub move_bytes_per_second: u64,
+    pub keyspaces: Arc<[Keyspace]>,
 }
 
 impl Default for Settings {
@@ -22,6 +26,7 @@ impl Default for Settings {
             eviction: Eviction::default(),
             compression: Compression::default(),
             move_bytes_per_second: 100 << 20,
+            keyspaces: Arc::default(),
         }
     }
 }

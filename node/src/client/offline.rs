@@ -40,6 +40,8 @@ impl Offline {
         let caller = Caller::new(Session::new(self.node, client.clone(), Port::Plain));
         let output = self.runtime.block_on(converse(caller, input));
         self.node.clients.remove(&client);
+        // What a command left running in the background is a client too.
+        self.runtime.block_on(self.node.clients.close_all(TIME_LIMIT));
         output
     }
 

@@ -8,6 +8,7 @@ use shoal_map::{Assignment, Epoch, Lead, Map, Member, MemberState, NodeId, Vnode
 use super::{Cluster, NO_PRIMARY, OUTSIDER, VnodeSet, link};
 use crate::clock;
 use crate::data::VnodeContents;
+use crate::keyspaces::Loads;
 use crate::messaging;
 use crate::node::{Node, all_vnodes};
 
@@ -80,6 +81,7 @@ impl Cluster {
             let heir = matches!(assignment.lead, Lead::Handover { from, .. } if from == self.me());
             state.hold.pass_on(node, vnode, assignment.primary().filter(|_| heir));
             state.interests.fire_all(node);
+            state.loads = Loads::default();
         }
         let mut contents = VnodeContents { store: &node.store, table, staging: &mut state.staging, now_ms };
         state.copy.assign(assignment, skipped, &mut contents, &mut self.host(node, vnode));

@@ -48,6 +48,15 @@ impl Control for Service {
         }
         Ok(Response::new(proto::PushMapResponse { epoch: in_force.0 }))
     }
+
+    async fn push_secrets(
+        &self,
+        request: Request<proto::PushSecretsRequest>,
+    ) -> Result<Response<proto::PushSecretsResponse>, Status> {
+        self.cluster.identity.admit(&request, &[Role::Operator])?;
+        self.node.keyspaces.trust(request.into_inner().into());
+        Ok(Response::new(proto::PushSecretsResponse {}))
+    }
 }
 
 #[tonic::async_trait]

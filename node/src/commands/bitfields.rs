@@ -13,8 +13,9 @@ use crate::messaging::Class;
 pub const COMMANDS: &[Command] = &[
     Command::on_key("bitfield", -2, Flags::GROWING_WRITE, |slot, args, reply| {
         bitfield(slot, &operations(args)?, reply)
-    }),
-    Command::on_key("bitfield_ro", -2, Flags::READ, bitfield_ro),
+    })
+    .loading(),
+    Command::on_key("bitfield_ro", -2, Flags::READ, bitfield_ro).loading(),
 ];
 
 const INTEGER_REPLY_BYTES: usize = 24;

@@ -12,10 +12,10 @@ use crate::data::Slot;
 use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("setbit", 4, Flags::GROWING_WRITE, setbit),
-    Command::on_key("getbit", 3, Flags::READ, getbit),
-    Command::on_key("bitcount", -2, Flags::READ, bitcount),
-    Command::on_key("bitpos", -3, Flags::READ, bitpos),
+    Command::on_key("setbit", 4, Flags::GROWING_WRITE, setbit).loading(),
+    Command::on_key("getbit", 3, Flags::READ, getbit).loading(),
+    Command::on_key("bitcount", -2, Flags::READ, bitcount).loading(),
+    Command::on_key("bitpos", -3, Flags::READ, bitpos).loading(),
     Command::isolated("bitop", -4, Flags::GROWING_WRITE, |caller, args, reply| {
         Box::pin(bitop(caller, args, reply))
     })

@@ -7,13 +7,14 @@ use crate::data::Slot;
 use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("incr", 2, Flags::GROWING_WRITE, |slot, _, reply| add(slot, 1, reply)),
-    Command::on_key("decr", 2, Flags::GROWING_WRITE, |slot, _, reply| add(slot, -1, reply)),
+    Command::on_key("incr", 2, Flags::GROWING_WRITE, |slot, _, reply| add(slot, 1, reply)).loading(),
+    Command::on_key("decr", 2, Flags::GROWING_WRITE, |slot, _, reply| add(slot, -1, reply)).loading(),
     Command::on_key("incrby", 3, Flags::GROWING_WRITE, |slot, args, reply| {
         add(slot, integer(&args[2])?, reply)
-    }),
-    Command::on_key("decrby", 3, Flags::GROWING_WRITE, decrby),
-    Command::on_key("incrbyfloat", 3, Flags::GROWING_WRITE, incrbyfloat),
+    })
+    .loading(),
+    Command::on_key("decrby", 3, Flags::GROWING_WRITE, decrby).loading(),
+    Command::on_key("incrbyfloat", 3, Flags::GROWING_WRITE, incrbyfloat).loading(),
 ];
 
 pub(super) const OVERFLOW: Error = Error::fixed("ERR increment or decrement would overflow");

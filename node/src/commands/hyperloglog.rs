@@ -13,18 +13,19 @@ use crate::data::Slot;
 use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("pfadd", -2, Flags::GROWING_WRITE, pfadd),
+    Command::on_key("pfadd", -2, Flags::GROWING_WRITE, pfadd).loading(),
     Command::task("pfcount", -2, Flags::READ, |caller, args, reply| Box::pin(pfcount(caller, args, reply)))
         .keys_at(1, -1, 1),
     Command::isolated("pfmerge", -2, Flags::GROWING_WRITE, |caller, args, reply| {
         Box::pin(pfmerge(caller, args, reply))
     })
     .keys_at(1, -1, 1),
-    Command::on_key("key.pfcount", 2, Flags::INTERNAL.and(Flags::READ), count),
+    Command::on_key("key.pfcount", 2, Flags::INTERNAL.and(Flags::READ), count).loading(),
     Command::on_key("key.pfstore", 3, Flags::INTERNAL.and(Flags::GROWING_WRITE), |slot, args, reply| {
         reply.ok();
         store(slot, &args[2])
-    }),
+    })
+    .loading(),
 ];
 
 /// Values are compared, and their differences replicated, in blocks of this size.
@@ -41,6 +42,7 @@ fn pfadd(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(
 
 /// Writes only what differs, and keeps the key's time to live.
 fn store(slot: &mut Slot<'_>, new: &[u8]) -> Result<(), Error> {
+    slot.node.keyspaces.check_size(slot.key, new.len())?;
     match slot.peek_string()? {
         Some(entry) if entry.value_len() <= new.len() => {
             for run in differences(&entry.value(), new) {

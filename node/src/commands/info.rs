@@ -45,6 +45,7 @@ const SECTIONS: &[Section] = &[
     ("CPU", cpu),
     ("Cluster", |session, fields| fields.add("cluster_enabled", u8::from(session.port == Port::Cluster))),
     ("Shoal", shoal),
+    ("Sources", sources),
 ];
 
 struct Fields(String);
@@ -243,4 +244,17 @@ fn shoal(session: &Session, fields: &mut Fields) {
     fields.add("shoal_replication_lag_ms", lag.as_millis());
     let counts = node.diagnostics.vitals.counts(node).into_iter();
     counts.filter(|(name, _)| name.starts_with("shoal_")).for_each(|(name, count)| fields.add(name, count));
+}
+
+/// A line for each keyspace that has a source. The prefix is encoded as in a URL, to keep the line whole.
+fn sources(session: &Session, fields: &mut Fields) {
+    let plain = |byte: u8| byte.is_ascii_graphic() && !b"%,=".contains(&byte);
+    let encode = |byte: u8| if plain(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") };
+    let keyspaces = session.node.keyspaces.all();
+    for (index, keyspace) in keyspaces.iter().filter(|keyspace| keyspace.source.is_some()).enumerate() {
+        let prefix: String = keyspace.rule.prefix.bytes().map(encode).collect();
+        let figures: Vec<String> =
+            keyspace.figures().map(|(name, count)| format!("{name}={count}")).collect();
+        fields.add(&format!("source{index}"), format!("prefix={prefix},{}", figures.join(",")));
+    }
 }

@@ -136,7 +136,7 @@ fn start_of(vnode: Vnode) -> u64 {
     u64::from(vnode.0) * u64::from(RANKS)
 }
 
-fn elements(mut reply: &[u8]) -> Result<Vec<Value>, Error> {
+pub fn elements(mut reply: &[u8]) -> Result<Vec<Value>, Error> {
     match Value::read(&mut reply) {
         Some(Value::Error(text)) => Err(Error::new(text)),
         value => Ok(value.map(Value::into_elements).unwrap_or_default()),

@@ -118,6 +118,9 @@ fn vnode_swap(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Res
     let &[first @ ..DATABASES, second @ ..DATABASES] = &args[1] else { return Err(Error::SYNTAX) };
     if first != second {
         slot.change(Change::SwapDatabases { pair: [first, second] });
+        if first == 0 || second == 0 {
+            slot.forget_sources();
+        }
     }
     reply.ok();
     Ok(())
@@ -154,7 +157,7 @@ async fn wait(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
     }
 }
 
-async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)]) -> i64 {
+pub async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)]) -> i64 {
     let mut least = i64::MAX;
     for some in writes.chunks(VNODES_AT_ONCE) {
         let words = |at: &Position| {

@@ -10,25 +10,25 @@ use crate::messaging::Class;
 use crate::routing::Merge;
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("get", 2, Flags::READ, get),
+    Command::on_key("get", 2, Flags::READ, get).loading(),
     Command::on_key("set", -3, Flags::GROWING_WRITE, set),
-    Command::on_key("setnx", 3, Flags::GROWING_WRITE, setnx),
+    Command::on_key("setnx", 3, Flags::GROWING_WRITE, setnx).loading(),
     Command::on_key("setex", 4, Flags::GROWING_WRITE, |slot, args, reply| {
         set_for(TimeUnit::EX, "setex", slot, args, reply)
     }),
     Command::on_key("psetex", 4, Flags::GROWING_WRITE, |slot, args, reply| {
         set_for(TimeUnit::PX, "psetex", slot, args, reply)
     }),
-    Command::on_key("getset", 3, Flags::GROWING_WRITE, getset),
-    Command::on_key("getdel", 2, Flags::WRITE, getdel),
-    Command::on_key("getex", -2, Flags::WRITE, getex),
-    Command::on_key("delifeq", 3, Flags::WRITE, delifeq),
-    Command::on_key("strlen", 2, Flags::READ, strlen),
-    Command::on_key("append", 3, Flags::GROWING_WRITE, append),
-    Command::on_key("getrange", 4, Flags::READ, getrange),
-    Command::on_key("substr", 4, Flags::READ, getrange),
-    Command::on_key("setrange", 4, Flags::GROWING_WRITE, setrange),
-    Command::on_each_key("mget", 1, Flags::READ, mget, Merge::Array),
+    Command::on_key("getset", 3, Flags::GROWING_WRITE, getset).loading(),
+    Command::on_key("getdel", 2, Flags::WRITE, getdel).loading(),
+    Command::on_key("getex", -2, Flags::WRITE, getex).loading(),
+    Command::on_key("delifeq", 3, Flags::WRITE, delifeq).loading(),
+    Command::on_key("strlen", 2, Flags::READ, strlen).loading(),
+    Command::on_key("append", 3, Flags::GROWING_WRITE, append).loading(),
+    Command::on_key("getrange", 4, Flags::READ, getrange).loading(),
+    Command::on_key("substr", 4, Flags::READ, getrange).loading(),
+    Command::on_key("setrange", 4, Flags::GROWING_WRITE, setrange).loading(),
+    Command::on_each_key("mget", 1, Flags::READ, mget, Merge::Array).loading(),
     Command::on_each_key("mset", 2, Flags::GROWING_WRITE, set, Merge::First),
 ];
 
@@ -258,6 +258,7 @@ pub fn write_range(
     if end > limit {
         return Err(Error::new(format!("ERR string exceeds maximum allowed size ({limit} bytes)")));
     }
+    slot.node.keyspaces.check_size(slot.key, end)?;
     match length {
         None if offset == 0 => slot.put(bytes, Attributes::default()),
         None => {

@@ -64,6 +64,8 @@ impl Flags {
     pub const PRIMARY: Self = Self(1 << 12);
     /// Runs even while a transaction has the vnode locked.
     pub const IGNORES_HOLD: Self = Self(1 << 13);
+    /// Uses the string that its key holds, so a keyspace with a source loads that first.
+    pub const LOADS: Self = Self(1 << 14);
     /// For operators. Monitors are not shown it.
     pub const ADMIN: Self = Self(1 << 20);
 
@@ -163,6 +165,10 @@ impl Command {
 
     pub const fn keys_at(self, first: usize, last: isize, step: usize) -> Self {
         Self { keys: Keys { first, last, step, ..self.keys }, ..self }
+    }
+
+    pub const fn loading(self) -> Self {
+        Self { flags: self.flags.and(Flags::LOADS), ..self }
     }
 
     pub const fn keys_counted_at(self, counted_at: usize) -> Self {

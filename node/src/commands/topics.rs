@@ -6,10 +6,10 @@ use crate::glob;
 /// A group's name in Redis, its heading, and patterns for its commands. The first match counts.
 #[rustfmt::skip]
 pub const TOPICS: &[(&str, &str, &[&str])] = &[
-    ("connection", "Connection", &["auth", "client", "echo", "hello", "ping", "quit", "reset", "select", "shoal.*"]),
+    ("connection", "Connection", &["auth", "client", "echo", "hello", "ping", "quit", "reset", "select", "shoal.consistency"]),
     ("generic", "Keys", &[
         "copy", "del", "exists", "*expire*", "keys", "move", "object", "persist", "*ttl", "randomkey", "rename*",
-        "scan", "sort*", "touch", "type", "unlink", "wait",
+        "scan", "shoal.*", "sort*", "touch", "type", "unlink", "wait",
     ]),
     ("bitmap", "Bitmaps", &["*bit*"]),
     ("string", "Strings", &["append", "decr*", "delifeq", "get*", "incr*", "lcs", "mget", "mset*", "psetex", "set*", "*str", "strlen"]),

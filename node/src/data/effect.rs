@@ -3,7 +3,7 @@
 
 use shoal_collections::{Collection, Kind};
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number};
-use shoal_store::Attributes;
+use shoal_store::{ALL_DATABASES, Afterlife, Attributes};
 
 use super::collection;
 use crate::limits::{DATABASES, MAX_KEY_BYTES};
@@ -40,6 +40,8 @@ pub enum Change<'a> {
         at_ms: Option<u64>,
     },
     Remove,
+    /// The entry has expired, and goes to a hidden database.
+    Outlive(Afterlife),
     FlushDatabase,
     FlushAll,
     SwapDatabases {
@@ -72,8 +74,11 @@ const BEGIN: u8 = 8;
 const PIECE: u8 = 9;
 const ADOPT: u8 = 10;
 const SWAP_DATABASES: u8 = 11;
+const OUTLIVE: u8 = 12;
+/// A whole byte, before the first of an effect in a hidden database.
+const HIDDEN: u8 = 0xff;
 
-const _: () = assert!(DATABASES <= 16);
+const _: () = assert!(DATABASES == 16 && ALL_DATABASES <= 32);
 
 impl<'a> Effect<'a> {
     #[inline]
@@ -83,6 +88,7 @@ impl<'a> Effect<'a> {
             Change::WriteAt { .. } => WRITE_AT,
             Change::Expire { .. } => EXPIRE,
             Change::Remove => REMOVE,
+            Change::Outlive(_) => OUTLIVE,
             Change::FlushDatabase => FLUSH_DATABASE,
             Change::FlushAll => FLUSH_ALL,
             Change::SwapDatabases { .. } => SWAP_DATABASES,
@@ -92,7 +98,10 @@ impl<'a> Effect<'a> {
             Change::Piece { .. } => PIECE,
             Change::Adopt { .. } => ADOPT,
         };
-        out.push(tag << 4 | self.db);
+        if self.db >= DATABASES {
+            out.push(HIDDEN);
+        }
+        out.push(tag << 4 | self.db & 0xf);
         put_bytes(out, self.key);
         match self.change {
             Change::Put { value: bytes, attributes } | Change::PutLarge { records: bytes, attributes } => {
@@ -110,6 +119,10 @@ impl<'a> Effect<'a> {
                 put_bytes(out, bytes);
             }
             Change::Expire { at_ms } => put_optional(out, at_ms),
+            Change::Outlive(Afterlife { db, until_ms }) => {
+                out.push(db);
+                put_number(out, until_ms);
+            }
             Change::SwapDatabases { pair: [first, second] } => out.push(first << 4 | second),
             Change::Remove | Change::FlushDatabase | Change::FlushAll => {}
         }
@@ -117,7 +130,10 @@ impl<'a> Effect<'a> {
 
     #[inline]
     pub fn decode(input: &mut Reader<'a>) -> Result<Self, Malformed> {
-        let head = input.byte()?;
+        let (head, db) = match input.byte()? {
+            HIDDEN => input.byte().and_then(|head| Ok((head, hidden(DATABASES + (head & 0xf))?)))?,
+            head => (head, head & 0xf),
+        };
         let key = Some(input.bytes()?).filter(|key| key.len() <= MAX_KEY_BYTES).ok_or(Malformed)?;
         let change = match head >> 4 {
             PUT => Change::Put { attributes: attributes(input)?, value: input.bytes()? },
@@ -129,6 +145,9 @@ impl<'a> Effect<'a> {
             WRITE_AT => Change::WriteAt { offset: input.number::<u32>()? as usize, bytes: input.bytes()? },
             EXPIRE => Change::Expire { at_ms: optional(input)? },
             REMOVE => Change::Remove,
+            OUTLIVE if db < DATABASES => {
+                Change::Outlive(Afterlife { db: hidden(input.byte()?)?, until_ms: input.number()? })
+            }
             FLUSH_DATABASE => Change::FlushDatabase,
             FLUSH_ALL => Change::FlushAll,
             SWAP_DATABASES => {
@@ -136,8 +155,12 @@ impl<'a> Effect<'a> {
             }
             _ => return Err(Malformed),
         };
-        Ok(Self { db: head & 0xf, key, change })
+        Ok(Self { db, key, change })
     }
+}
+
+fn hidden(db: u8) -> Result<u8, Malformed> {
+    if (DATABASES..ALL_DATABASES as u8).contains(&db) { Ok(db) } else { Err(Malformed) }
 }
 
 #[inline]
@@ -173,6 +196,7 @@ pub fn apply(change: Change<'_>, key: shoal_store::Key<'_>, table: &mut shoal_st
         Change::WriteAt { offset, bytes } => _ = table.write_at(key, offset, bytes, now_ms),
         Change::Expire { at_ms } => _ = table.set_expiry(key, at_ms),
         Change::Remove => _ = table.remove(key),
+        Change::Outlive(afterlife) => table.move_to(key, afterlife),
         Change::FlushDatabase => table.clear(Some(key.db)),
         Change::FlushAll => table.clear(None),
         Change::SwapDatabases { pair } => table.swap_databases(pair),

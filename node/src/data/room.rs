@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shoal_map::{EvictionPolicy, Vnode};
-use shoal_store::{Entry, Key, Role};
+use shoal_store::{Afterlife, Entry, Key, Role};
 use tokio::sync::Notify;
 
 use super::effect::{Change, Effect};
 use crate::clock;
+use crate::limits::DATABASES;
 use crate::messaging::{self, Class};
 use crate::node::{Node, VnodeState};
 use crate::routing::Author;
@@ -120,18 +121,46 @@ fn drop_from_replicas(node: &'static Node, bytes: u64, now_ms: u64) -> bool {
 
 fn replicate_removal(node: &'static Node, now_ms: u64) -> impl FnMut(&mut VnodeState, Vnode, Entry<'_>) {
     let mut effect = Vec::new();
+    move |state, vnode, entry| part_with(node, now_ms, (state, vnode, entry), Change::Remove, &mut effect)
+}
+
+/// For entries that are due. Says where a keyspace keeps one for a while.
+pub fn replicate_expiry(
+    node: &'static Node,
+    now_ms: u64,
+) -> impl FnMut(&mut VnodeState, Vnode, Entry<'_>) -> Option<Afterlife> {
+    let mut effect = Vec::new();
     move |state, vnode, entry| {
+        let afterlife = node.keyspaces.afterlife(&entry, now_ms);
+        let change = afterlife.map_or(Change::Remove, Change::Outlive);
+        part_with(node, now_ms, (state, vnode, entry), change, &mut effect);
+        afterlife
+    }
+}
+
+#[inline]
+fn part_with(
+    node: &'static Node,
+    now_ms: u64,
+    (state, vnode, entry): (&mut VnodeState, Vnode, Entry<'_>),
+    change: Change<'_>,
+    effect: &mut Vec<u8>,
+) {
+    let mut key = Key { db: entry.db(), bytes: entry.key(), hash: node.store.hash(entry.key()) };
+    if key.db < DATABASES {
         let expired = entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms);
         node.stats.add(if expired { Counter::Expired } else { Counter::Evicted }, 1);
         let (class, event) = if expired { (Class::Expired, "expired") } else { (Class::Evicted, "evicted") };
-        let key = Key { db: entry.db(), bytes: entry.key(), hash: node.store.hash(entry.key()) };
         messaging::notify(node, class, event, key.db, key.bytes);
-        messaging::changed(node, &mut state.interests, vnode, key, Author::default());
-        if let Some(cluster) = &node.cluster {
-            effect.clear();
-            Effect { db: entry.db(), key: entry.key(), change: Change::Remove }.encode(&mut effect);
-            state.copy.write(&effect, || None, &mut cluster.host(node, vnode));
-        }
+    } else {
+        // A client may have cached a stale value, or a key's absence.
+        key.db = 0;
+    }
+    messaging::changed(node, &mut state.interests, vnode, key, Author::default());
+    if let Some(cluster) = &node.cluster {
+        effect.clear();
+        Effect { db: entry.db(), key: entry.key(), change }.encode(effect);
+        state.copy.write(effect, || None, &mut cluster.host(node, vnode));
     }
 }
 
@@ -139,7 +168,7 @@ fn replicate_removal(node: &'static Node, now_ms: u64) -> impl FnMut(&mut VnodeS
 pub async fn tend(node: &'static Node) {
     loop {
         let now_ms = clock::unix_ms();
-        let expiring = node.store.expire(now_ms, STEP_ENTRIES, replicate_removal(node, now_ms));
+        let expiring = node.store.expire_or_move(now_ms, STEP_ENTRIES, replicate_expiry(node, now_ms));
         let evicting =
             used_bytes(node) > watermark(node) && evict(node, STEP_BYTES, BACKGROUND_FLOOR, now_ms);
         if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting {

@@ -10,6 +10,7 @@ use shoal_store::{Attributes, Entry, Key, Table};
 use super::effect::{self, Change, Effect};
 use crate::client::Lease;
 use crate::commands::Error;
+use crate::keyspaces::{ABSENT, Loads, STALE};
 use crate::messaging::{self, Class};
 use crate::node::Node;
 use crate::routing::{Hold, Ticket};
@@ -19,6 +20,7 @@ pub struct Slot<'a> {
     pub node: &'static Node,
     pub copy: &'a VnodeCopy<Ticket>,
     pub hold: &'a mut Hold,
+    pub loads: &'a mut Loads,
     pub now_ms: u64,
     pub table: Table<'a>,
     pub key: Key<'a>,
@@ -112,6 +114,26 @@ impl Slot<'_> {
     /// Empties the vnode, or only the request's database in it.
     pub fn flush(&mut self, every_database: bool) {
         self.change(if every_database { Change::FlushAll } else { Change::FlushDatabase });
+        if every_database || self.key.db == 0 {
+            self.forget_sources();
+        }
+    }
+
+    /// Drops what keyspaces know of the vnode's keys, for a change to all of database 0.
+    pub fn forget_sources(&mut self) {
+        *self.loads = Loads::default();
+        for db in [STALE, ABSENT] {
+            if self.table.len_in(db) > 0 {
+                self.change_in(db, Change::FlushDatabase);
+            }
+        }
+    }
+
+    /// Changes the key's entry in a hidden database.
+    pub fn change_in(&mut self, db: u8, change: Change<'_>) {
+        let own = std::mem::replace(&mut self.key.db, db);
+        self.change(change);
+        self.key.db = own;
     }
 
     /// Publishes a keyspace event about the key, if clients have asked for its class.

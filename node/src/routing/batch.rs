@@ -242,7 +242,7 @@ impl State {
         match attempt {
             Attempt::Ran { ticket: false, .. } => Self::Done,
             Attempt::Ran { ticket: true, .. } => Self::InFlight,
-            Attempt::Declined => Self::Queued(0),
+            Attempt::Declined | Attempt::Waiting => Self::Queued(0),
             Attempt::NoRoom(bytes) => Self::Queued(bytes),
         }
     }

@@ -61,7 +61,7 @@ pub async fn ask_nodes_within(node: &'static Node, words: &[&[u8]], limit: Durat
     let own = run(node, node.id(), &body).unwrap_or_default();
     let responses = tracker.collect(limit).await.into_iter().filter_map(|(_, event)| match event {
         Event::Response(bytes) => Some(bytes),
-        Event::Quorum(_) | Event::NoResponse => None,
+        _ => None,
     });
     std::iter::once(own.into()).chain(responses).filter_map(|bytes| Value::read(&mut &bytes[..])).collect()
 }

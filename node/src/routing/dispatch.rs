@@ -62,6 +62,7 @@ impl Batch {
             match event {
                 Event::Quorum(Outcome::Committed) => self.parts[index].state = State::Done,
                 Event::Response(body) => learned |= self.unpack(node, &parcels[index], &body),
+                Event::RunAgain => learned = true,
                 Event::Quorum(Outcome::Unknown) | Event::NoResponse => {}
             }
         }
@@ -191,7 +192,7 @@ impl Batch {
         }
     }
 
-    /// Returns whether the peer named a size that makes another attempt worthwhile at once.
+    /// Returns whether the peer said something that makes another attempt worthwhile at once.
     fn unpack(&mut self, node: &Node, parcel: &Parcel, body: &[u8]) -> bool {
         let (mut input, mut learned) = (Reader(body), false);
         self.response_bytes = body.len().max(self.response_bytes / 2);
@@ -212,6 +213,7 @@ impl Batch {
                     part.state = State::Queued(needs_bytes);
                     learned |= needs_bytes > 0;
                 }
+                Ok(Answer::RunAgain) => (part.state, learned) = (State::Queued(0), true),
                 Ok(Answer::Unconfirmed) => {}
                 Err(_) => break,
             }

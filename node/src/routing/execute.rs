@@ -1,6 +1,7 @@
 //! Runs one request on this node's copy of its vnode, on the calling thread.
 
 use std::cell::Cell;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_map::{Consistency, NodeId, Position};
@@ -16,11 +17,11 @@ use crate::cluster::Cluster;
 use crate::commands::{Error, Flags};
 use crate::data::{self, Slot};
 use crate::fault::Fault;
+use crate::keyspaces::{self, Keyspace, Rulebook, STALE, Site, Verdict};
 use crate::messaging::{self, Tag};
 use crate::node::{Node, VnodeState};
 use crate::stats::Tally;
 
-const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 const TOO_FEW_REPLICAS: Error =
     Error::fixed("NOREPLICAS fewer copies are alive than replication.writeQuorum asks for");
 const LOCK_LOST: Error =
@@ -34,6 +35,8 @@ pub enum Attempt {
     Ran { ticket: bool, written: Option<Position> },
     /// Not here, or not now. Nothing was changed.
     Declined,
+    /// Not before a load has ended, which the ticket that was taken will tell. Nothing was changed.
+    Waiting,
     /// The reply needs this many bytes, which the lease does not cover. Nothing was changed.
     NoRoom(usize),
 }
@@ -48,6 +51,7 @@ pub struct Executor {
     now_ms: u64,
     uptime: Duration,
     effects: Vec<u8>,
+    rulebook: Rulebook,
 }
 
 impl Executor {
@@ -60,6 +64,7 @@ impl Executor {
             now_ms: 0,
             uptime: Duration::ZERO,
             effects: Vec::new(),
+            rulebook: Rulebook::default(),
         }
     }
 
@@ -83,6 +88,37 @@ impl Executor {
         out: &mut Vec<u8>,
         ticket: impl FnOnce() -> Ticket,
     ) -> Attempt {
+        if self.node.keyspaces.may_cover(request.command.key(request.args)) {
+            return self.run_covered(request, copy_from, out, ticket);
+        }
+        self.run_in(None, request, copy_from, out, ticket)
+    }
+
+    #[inline(never)]
+    fn run_covered(
+        &mut self,
+        request: &Request<'_>,
+        copy_from: Option<Position>,
+        out: &mut Vec<u8>,
+        ticket: impl FnOnce() -> Ticket,
+    ) -> Attempt {
+        let mut rulebook = std::mem::take(&mut self.rulebook);
+        let keyspace = rulebook.find(&self.node.keyspaces, request);
+        let attempt = self.run_in(keyspace, request, copy_from, out, ticket);
+        self.rulebook = rulebook;
+        attempt
+    }
+
+    /// Always inlined, so that nothing about keyspaces is left in the copy that other keys run.
+    #[inline(always)]
+    fn run_in(
+        &mut self,
+        keyspace: Option<&Arc<Keyspace>>,
+        request: &Request<'_>,
+        copy_from: Option<Position>,
+        out: &mut Vec<u8>,
+        ticket: impl FnOnce() -> Ticket,
+    ) -> Attempt {
         let (node, flags) = (self.node, request.command.flags);
         let (write, start) = (flags.has(Flags::WRITE), out.len());
         let mut refusal = None;
@@ -90,11 +126,11 @@ impl Executor {
         if flags.has(Flags::GROWS)
             && !data::make_room(node, request.args.from(1).map(<[u8]>::len).sum(), self.now_ms)
         {
-            refusal = Some(OUT_OF_MEMORY);
+            refusal = Some(Error::OUT_OF_MEMORY);
         }
 
         let mut guard = node.store.lock(request.vnode);
-        let (table, state) = guard.parts();
+        let (mut table, state) = guard.parts();
         let mut confirm = false;
         if let Some(cluster) = &node.cluster {
             if state.copy.is_primary() {
@@ -116,28 +152,44 @@ impl Executor {
             Some(Access::Wait) => return Attempt::Declined,
             Some(Access::Lost) => refusal = Some(LOCK_LOST),
         }
+        let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
+        let mut handler = request.command.vnode_handler().expect("a request is made only of such commands");
+        let mut db = key.db;
+        if let (Some(keyspace), None) = (keyspace, &refusal) {
+            let mut site = Site { node, vnode: request.vnode, table: &mut table, state, now_ms: self.now_ms };
+            match keyspaces::admit(keyspace, &mut site, key, request, &mut self.tally) {
+                Verdict::Run => {}
+                Verdict::Substitute(other) => handler = other,
+                Verdict::Stale => db = STALE,
+                Verdict::Refuse(error) => refusal = Some(error),
+                Verdict::Decline => return Attempt::Declined,
+                Verdict::Wait => {
+                    state.loads.wait(key.bytes, ticket());
+                    return Attempt::Waiting;
+                }
+            }
+        }
         let mut reply = Reply::new(out, request.protocol);
         if let Some(error) = refusal {
             error.write(&mut reply);
             return Attempt::Ran { ticket: false, written: None };
         }
 
-        let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
         let mut slot = Slot {
             node,
             copy: &state.copy,
             hold: &mut state.hold,
+            loads: &mut state.loads,
             changed: false,
             quiet: false,
             now_ms: self.now_ms,
             table,
-            key,
+            key: Key { db, ..key },
             effects: node.cluster.is_some().then_some(&mut self.effects),
             lease: &mut self.lease,
             tally: &mut self.tally,
             expired: Cell::new(false),
         };
-        let handler = request.command.vnode_handler().expect("a request is made only of such commands");
         if let Err(error) = handler(&mut slot, request.args, &mut reply) {
             out.truncate(start);
             if let Error::NoRoom(bytes) = error {
@@ -148,6 +200,9 @@ impl Executor {
         }
         if node.cluster.is_none() || state.copy.is_primary() {
             slot.finish();
+        }
+        if let (Some(keyspace), true) = (keyspace, write) {
+            keyspaces::conclude(keyspace, &mut slot, request);
         }
 
         match (slot.changed, request.command.keys.first) {

@@ -77,6 +77,8 @@ pub enum Answer<'a> {
     },
     /// Run, but no quorum confirmed it.
     Unconfirmed,
+    /// Not run. It waited for a load, which has ended.
+    RunAgain,
 }
 
 impl<'a> Answer<'a> {
@@ -92,6 +94,7 @@ impl<'a> Answer<'a> {
                 put_number(out, needs_bytes as u64);
             }
             Self::Unconfirmed => out.push(2),
+            Self::RunAgain => out.push(3),
         }
     }
 
@@ -100,6 +103,7 @@ impl<'a> Answer<'a> {
             0 => Ok(Self::Reply { bytes: input.bytes()?, written: optional_position(input)? }),
             1 => Ok(Self::Declined { needs_bytes: input.number()? }),
             2 => Ok(Self::Unconfirmed),
+            3 => Ok(Self::RunAgain),
             _ => Err(Malformed),
         }
     }

@@ -72,7 +72,7 @@ impl Hold {
         }
     }
 
-    fn is_held(&self, node: &Node, now_ms: u64) -> bool {
+    pub fn is_held(&self, node: &Node, now_ms: u64) -> bool {
         let owner = Token(self.token).owner();
         now_ms < self.until_ms
             && (owner == node.id()

@@ -1,4 +1,5 @@
-//! Runs the requests that a peer forwards, in order, and never holds one.
+//! Runs the requests that a peer forwards, in order. One that cannot run now is handed back, at once
+//! or when the load that it needs has ended.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -86,6 +87,7 @@ fn respond(cluster: &Cluster, to: NodeId, id: u64, results: &Results, replies: &
             }
             Attempt::Ran { ticket: true, .. } => Answer::Unconfirmed,
             Attempt::Declined => Answer::Declined { needs_bytes: 0 },
+            Attempt::Waiting => Answer::RunAgain,
             Attempt::NoRoom(needs_bytes) => Answer::Declined { needs_bytes },
         };
         answer.encode(&mut body);

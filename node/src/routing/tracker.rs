@@ -15,6 +15,8 @@ pub enum Event {
     Response(Bytes),
     /// The peer may or may not have run the requests.
     NoResponse,
+    /// What the request waited for has ended. It has not run.
+    RunAgain,
 }
 
 /// One thing that a batch waits for.
@@ -42,6 +44,10 @@ impl Ticket {
 
     pub fn respond(self, response: Option<Bytes>) {
         self.deliver(response.map_or(Event::NoResponse, Event::Response));
+    }
+
+    pub fn run_again(self) {
+        self.deliver(Event::RunAgain);
     }
 
     /// Whether the batch has stopped waiting.

@@ -6,7 +6,7 @@ use shoal_map::Vnode;
 
 use crate::entry::Object;
 use crate::index::{Index, NEVER, Segment};
-use crate::key::DATABASES;
+use crate::key::ALL_DATABASES;
 use crate::pace::Luck;
 use crate::slab::Tenant;
 use crate::tally::Tally;
@@ -41,7 +41,7 @@ const _: () = assert!(size_of::<Contents>() <= 160, "there are 16384 of these");
 #[derive(Default)]
 pub(crate) struct Rarities {
     /// Database 0 is not counted: it has the rest.
-    pub keys_by_db: [u64; DATABASES],
+    pub keys_by_db: [u64; ALL_DATABASES],
     /// Cleared, and waiting to be freed a little at a time.
     pub discarded: Vec<Segment>,
 }
@@ -70,7 +70,7 @@ impl Contents {
     }
 
     pub fn keys_in_db(&self, db: u8) -> u64 {
-        let counted = self.rarities.as_ref().map_or(&[0; DATABASES], |rarities| &rarities.keys_by_db);
+        let counted = self.rarities.as_ref().map_or(&[0; ALL_DATABASES], |rarities| &rarities.keys_by_db);
         if db == 0 { self.tally.all().keys - counted.iter().sum::<u64>() } else { counted[usize::from(db)] }
     }
 }

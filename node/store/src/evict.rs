@@ -137,6 +137,7 @@ impl<S> Store<S> {
         self.expire_within(now_ms, &mut quota, &mut |state, vnode, entry| {
             freed += entry.bytes();
             removed(state, vnode, entry);
+            None
         });
         freed
     }

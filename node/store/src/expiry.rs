@@ -12,7 +12,7 @@ use shoal_map::{VNODES, Vnode};
 use crate::contents::Role;
 use crate::entry::Entry;
 use crate::index::NEVER;
-use crate::key::RANKS;
+use crate::key::{Key, RANKS};
 use crate::policy::Standing;
 use crate::slab::Slot;
 use crate::store::Store;
@@ -63,6 +63,13 @@ impl Calendar {
     }
 }
 
+/// The database in which an entry that has expired is kept, and until when.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Afterlife {
+    pub db: u8,
+    pub until_ms: u64,
+}
+
 /// How much a pass of expiry may still do. It ends when either is used up.
 pub(crate) struct Quota {
     pub work: usize,
@@ -85,6 +92,19 @@ impl<S> Store<S> {
         max_work: usize,
         mut removed: impl FnMut(&mut S, Vnode, Entry<'_>),
     ) -> bool {
+        self.expire_or_move(now_ms, max_work, |state, vnode, entry| {
+            removed(state, vnode, entry);
+            None
+        })
+    }
+
+    /// As [`Store::expire`], but an entry is moved instead if `removed` gives it a place.
+    pub fn expire_or_move(
+        &self,
+        now_ms: u64,
+        max_work: usize,
+        mut removed: impl FnMut(&mut S, Vnode, Entry<'_>) -> Option<Afterlife>,
+    ) -> bool {
         self.expire_within(now_ms, &mut Quota { work: max_work, bytes: u64::MAX }, &mut removed)
     }
 
@@ -92,7 +112,7 @@ impl<S> Store<S> {
         &self,
         now_ms: u64,
         quota: &mut Quota,
-        removed: &mut impl FnMut(&mut S, Vnode, Entry<'_>),
+        removed: &mut impl FnMut(&mut S, Vnode, Entry<'_>) -> Option<Afterlife>,
     ) -> bool {
         let (calendar, now_ms) = (&self.shared.calendar, now_ms.min(NEVER - 1));
         let first = calendar.hand.load(Relaxed);
@@ -141,7 +161,12 @@ impl Table<'_> {
     }
 
     /// Returns false if the quota ran out first.
-    fn expire(&mut self, now_ms: u64, quota: &mut Quota, removed: &mut impl FnMut(Entry<'_>)) -> bool {
+    fn expire(
+        &mut self,
+        now_ms: u64,
+        quota: &mut Quota,
+        removed: &mut impl FnMut(Entry<'_>) -> Option<Afterlife>,
+    ) -> bool {
         let mut rank = if self.contents.role == Role::Primary { 0 } else { RANKS };
         while rank < RANKS {
             let due = self.contents.index.segments_from(rank).find(|segment| segment.due_ms <= now_ms);
@@ -149,11 +174,19 @@ impl Table<'_> {
             if quota.is_spent() {
                 return false;
             }
+            let mut moves = Vec::new();
             for mark in self.collect_due(self.contents.index.number_of(start), now_ms, quota) {
                 let place = self.place_of(mark);
-                quota.bytes = quota.bytes.saturating_sub(self.entry(place).bytes());
-                removed(self.entry(place));
-                self.remove_at(place);
+                let entry = self.entry(place);
+                quota.bytes = quota.bytes.saturating_sub(entry.bytes());
+                match removed(entry) {
+                    Some(afterlife) => moves.push((entry.db(), entry.key().to_vec(), afterlife)),
+                    None => self.remove_at(place),
+                }
+            }
+            // Only now, since a move may replace an entry that is marked.
+            for (db, bytes, afterlife) in moves {
+                self.move_to(Key { db, bytes: &bytes, hash: self.shared.hash(&bytes) }, afterlife);
             }
             rank = end;
         }

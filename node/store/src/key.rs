@@ -1,6 +1,10 @@
 //! Keys and their hashes.
 
+/// Those of clients.
 pub const DATABASES: usize = 16;
+/// With the hidden ones that follow them, in which the caller keeps what it knows about keys. The
+/// miss ratio curve leaves those out.
+pub const ALL_DATABASES: usize = DATABASES + 2;
 pub(crate) const RANK_BITS: u32 = 24;
 /// A vnode is kept, and walked, in the order of its keys' ranks.
 pub const RANKS: u32 = 1 << RANK_BITS;
@@ -34,7 +38,7 @@ impl KeyHash {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Key<'a> {
-    /// Below [`DATABASES`].
+    /// Below [`ALL_DATABASES`].
     pub db: u8,
     pub bytes: &'a [u8],
     pub hash: KeyHash,

@@ -24,6 +24,7 @@ mod write;
 
 pub use contents::Role;
 pub use entry::{Attributes, Entry, KINDS, Object};
-pub use key::{DATABASES, Key, KeyHash, RANKS};
+pub use expiry::Afterlife;
+pub use key::{ALL_DATABASES, DATABASES, Key, KeyHash, RANKS};
 pub use store::{Config, Guard, Store, Usage};
 pub use table::Table;

@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::contents::{Contents, Role};
 use crate::entry::{Entry, EntryMut};
+use crate::expiry::Afterlife;
 use crate::index::{NEVER, Place};
-use crate::key::{DATABASES, Key, RANKS};
+use crate::key::{ALL_DATABASES, DATABASES, Key, RANKS};
 use crate::pace::Moment;
 use crate::policy::Standing;
 use crate::slab::{Address, Slab, Slot};
@@ -66,7 +67,7 @@ impl Table<'_> {
         if self.contents.role == Role::Primary {
             let live = || entry.filter(|entry| !entry.is_due(now_ms));
             shared.curve.count_read(luck, shared.pace.chance(), || live().is_some());
-            if shared.curve.samples(key.id()) {
+            if self.is_sampled(key) {
                 shared.curve.read(self.contents.tenant.vnode(), key, live(), moment, now_ms);
             }
         }
@@ -109,6 +110,18 @@ impl Table<'_> {
             self.contents.count_in_db(db, change);
             self.shared.curve.forget(self.contents.tenant.vnode(), Some(db));
         }
+    }
+
+    /// Gives an entry another database and expiry where it lies. It replaces what that database had.
+    pub fn move_to(&mut self, key: Key<'_>, Afterlife { db, until_ms }: Afterlife) {
+        let moved = Key { db, ..key };
+        assert!(db != key.db && usize::from(db) < ALL_DATABASES);
+        self.remove(moved);
+        let Some(place) = self.find(key) else { return };
+        self.entry_mut(place).set_db(db);
+        self.contents.count_in_db(key.db, -1);
+        self.contents.count_in_db(db, 1);
+        self.set_expiry(moved, Some(until_ms));
     }
 
     /// The key's count of recent reads, if the policy keeps one.
@@ -209,7 +222,9 @@ impl Table<'_> {
 
     #[inline]
     pub(crate) fn is_sampled(&self, key: Key<'_>) -> bool {
-        self.shared.curve.samples(key.id()) && self.contents.role == Role::Primary
+        self.shared.curve.samples(key.id())
+            && self.contents.role == Role::Primary
+            && usize::from(key.db) < DATABASES
     }
 
     /// Counts an access towards the clock. Also returns the luck that it drew.
@@ -341,7 +356,7 @@ impl Table<'_> {
         (self.contents.due_ms, self.contents.longest_value) = (NEVER, 0);
         self.publish_due();
         if let Some(rarities) = &mut self.contents.rarities {
-            rarities.keys_by_db = [0; DATABASES];
+            rarities.keys_by_db = [0; ALL_DATABASES];
         }
         let mut segments = mem::take(&mut self.contents.index).into_segments();
         segments

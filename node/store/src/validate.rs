@@ -4,7 +4,7 @@ use shoal_map::{VNODES, Vnode};
 
 use crate::contents::Role;
 use crate::index::{NEVER, Segment};
-use crate::key::{DATABASES, Key, RANKS};
+use crate::key::{ALL_DATABASES, Key, RANKS};
 use crate::store::Store;
 use crate::table::{Table, entry_of};
 use crate::tally::{Census, Tally, Weight};
@@ -33,7 +33,7 @@ impl Table<'_> {
     /// Returns the size of the vnode's chunks and objects.
     fn validate(&self) -> u64 {
         let slab = &self.shared.slab;
-        let (mut tally, mut keys_by_db, mut covered) = (Tally::default(), [0; DATABASES], 0);
+        let (mut tally, mut keys_by_db, mut covered) = (Tally::default(), [0; ALL_DATABASES], 0);
         for segment in self.contents.index.segments_from(0) {
             assert_eq!(segment.start(), covered, "segments cover the ranks in order");
             covered = segment.end();

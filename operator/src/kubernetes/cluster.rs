@@ -1,5 +1,5 @@
-//! One CacheCluster's task. Three loops share it and never wait for each other: this one feeds the
-//! supervisor, one applies the children, and one writes the status.
+//! One CacheCluster's task. Its loops never wait for each other: this one feeds the supervisor, one
+//! applies the children, one reads the Secrets of sources, and one writes the status.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use k8s_openapi::api::core::v1::{Node, Pod, Secret};
 use kube::{Api, Client, Resource, ResourceExt as _};
 use shoal_api::tls::Credentials;
 use shoal_crds::{Resolved, SecretKey};
+use shoal_map::SecretValues;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -18,7 +19,7 @@ use super::children::{self, Applied};
 use super::lease::Lease;
 use super::objects::{Evictions, Owner, ZONE_LABEL};
 use super::revision::Revision;
-use super::{call, cause, pods, reporter};
+use super::{call, cause, pods, reporter, sources};
 use crate::spec::planner_spec;
 use crate::status::Obstacle;
 use crate::supervisor::{Desired, Inputs, Processes, Status, Supervisor};
@@ -43,6 +44,9 @@ pub struct Cluster {
     pub supervised: watch::Sender<Option<Status>>,
     /// Why the supervisor has not been given the latest spec or pods.
     pub unfed: watch::Sender<Option<Obstacle>>,
+    /// Those that keyspaces name, and why one could not be read.
+    pub secrets: watch::Sender<SecretValues>,
+    pub unread: watch::Sender<Option<Obstacle>>,
 }
 
 /// What the children are made from. A child is left as it is while a part that it needs is unknown.
@@ -79,12 +83,23 @@ pub fn update<T: Clone + PartialEq>(channel: &watch::Sender<T>, change: impl FnO
 }
 
 pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<()>) {
-    let (wanted, applied, credentials, supervised, unfed) = Default::default();
-    let cluster = Arc::new(Cluster { context, owner, wanted, applied, credentials, supervised, unfed });
+    let (wanted, applied, credentials, supervised, unfed, secrets, unread) = Default::default();
+    let cluster = Arc::new(Cluster {
+        context,
+        owner,
+        wanted,
+        applied,
+        credentials,
+        supervised,
+        unfed,
+        secrets,
+        unread,
+    });
     let feed = Feed { cluster: cluster.clone(), spec: None, zones: HashMap::new(), running: None };
     tokio::join!(
         feed.run(changes.clone()),
         children::reconcile(&cluster, changes.clone()),
+        sources::follow(&cluster, changes.clone()),
         reporter::report(&cluster, changes),
     );
 }
@@ -161,6 +176,7 @@ impl Feed {
                 credentials,
                 desired: desired.subscribe(),
                 processes: processes.subscribe(),
+                secrets: self.cluster.secrets.subscribe(),
             };
             let supervisor = Supervisor::start(self.cluster.clone(), inputs);
             self.running = Some(Running { desired, processes, _supervisor: supervisor });

@@ -21,13 +21,14 @@ const SPACING: Duration = Duration::from_millis(500);
 pub async fn report(cluster: &Cluster, mut changes: watch::Receiver<()>) {
     let (mut supervised, mut applied, mut unfed) =
         (cluster.supervised.subscribe(), cluster.applied.subscribe(), cluster.unfed.subscribe());
+    let mut unread = cluster.unread.subscribe();
     let mut written = CacheClusterStatus::default();
     loop {
         changes.mark_unchanged();
         let sources = Sources {
             supervised: supervised.borrow_and_update().clone(),
             applied: applied.borrow_and_update().clone(),
-            unfed: unfed.borrow_and_update().clone(),
+            unfed: unfed.borrow_and_update().clone().or(unread.borrow_and_update().clone()),
         };
         if let Some(status) = next(cluster, &sources, &written) {
             match write(cluster, &status).await {
@@ -44,6 +45,7 @@ pub async fn report(cluster: &Cluster, mut changes: watch::Receiver<()>) {
             _ = supervised.changed() => {}
             _ = applied.changed() => {}
             _ = unfed.changed() => {}
+            _ = unread.changed() => {}
         }
     }
 }

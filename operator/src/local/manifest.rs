@@ -7,6 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, ensure};
 use kube::ResourceExt;
 use shoal_crds::{CacheCluster, Resolved, Secrets, read_manifest, read_secrets, yaml};
+use shoal_map::SecretValues;
+
+use crate::sources::{keep, key_of, named_secrets};
 
 /// More than the API server takes in one object.
 const LARGEST_FILE: u64 = 4 << 20;
@@ -54,6 +57,11 @@ impl Manifest {
     /// Those of the last edit that was not refused, whether or not it changed the spec.
     pub fn secrets(&self) -> &Secrets {
         &self.secrets
+    }
+
+    /// The values that keyspaces name.
+    pub fn source_secrets(&self) -> SecretValues {
+        source_secrets(&self.spec, self.secrets()).expect("a file that lacks one is refused")
     }
 
     pub fn effective_yaml(&self) -> String {
@@ -104,7 +112,16 @@ fn read(path: &Path) -> Contents {
 
 fn parse(path: &Path, contents: &Contents) -> anyhow::Result<(CacheCluster, Resolved)> {
     let bytes = contents.as_ref().map_err(|problem| anyhow!("cannot read {}: {problem}", path.display()))?;
-    read_manifest(bytes).with_context(|| path.display().to_string())
+    let (cluster, spec) = read_manifest(bytes).with_context(|| path.display().to_string())?;
+    source_secrets(&spec, &read_secrets(bytes))
+        .map_err(|problem| anyhow!("{}: {problem}", path.display()))?;
+    Ok((cluster, spec))
+}
+
+fn source_secrets(spec: &Resolved, secrets: &Secrets) -> Result<SecretValues, String> {
+    let mut values = SecretValues::default();
+    named_secrets(spec).iter().try_for_each(|name| keep(&mut values, name, secrets.get(&key_of(name))))?;
+    Ok(values)
 }
 
 #[cfg(test)]

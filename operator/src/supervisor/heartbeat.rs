@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context as _;
 use shoal_api::tls::{self, ConnectError, Credentials};
 use shoal_api::{Callee, ControlClient, Identity, Introduction, control_client, peer_client, proto};
-use shoal_map::{Epoch, Incarnation, Map, NodeId, Report};
+use shoal_map::{Epoch, Incarnation, Map, NodeId, Report, SecretValues};
 use shoal_planner::{Link, Observation};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
@@ -34,6 +34,7 @@ pub struct Context {
     pub clock: AwakeClock,
     /// The stored map.
     pub map: watch::Sender<Arc<proto::Map>>,
+    pub secrets: watch::Receiver<SecretValues>,
     /// Told of what cannot wait for the next tick.
     pub news: Notify,
 }
@@ -153,6 +154,7 @@ impl Node {
         let client = control_client(channel, self.introduction(Some(incarnation)));
         tokio::select! {
             ended = listen => ended,
+            ended = self.push_secrets(client.clone()) => ended,
             ended = self.push_maps(client, epoch) => ended,
         }
     }
@@ -168,6 +170,20 @@ impl Node {
         heard.observation.hear(report);
         heard.at = self.context.clock.now();
         Ok(sender)
+    }
+
+    /// A node that does not take them keeps its heartbeat: it may be of a release without keyspaces.
+    async fn push_secrets(&self, mut client: ControlClient) -> anyhow::Result<Infallible> {
+        let mut secrets = self.context.secrets.clone();
+        loop {
+            let request = proto::PushSecretsRequest::from(secrets.borrow_and_update().clone());
+            let needless = request.values.is_empty();
+            if !needless && !matches!(timeout(PATIENCE, client.push_secrets(request)).await, Ok(Ok(_))) {
+                sleep(LONGEST_REDIAL).await;
+            } else if secrets.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+        }
     }
 
     async fn push_maps(&self, mut client: ControlClient, mut accepted: Epoch) -> anyhow::Result<Infallible> {

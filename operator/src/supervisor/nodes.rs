@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Context as _;
 use shoal_api::tls::Credentials;
 use shoal_api::{Identity, proto};
-use shoal_map::{Map, NodeId};
+use shoal_map::{Map, NodeId, SecretValues};
 use shoal_planner::Observation;
 use tokio::sync::{Notify, watch};
 
@@ -20,9 +20,10 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(identity: Identity, credentials: Credentials) -> Self {
+    pub fn new(identity: Identity, credentials: Credentials, secrets: watch::Receiver<SecretValues>) -> Self {
         let map = watch::Sender::default();
-        let context = Context { identity, credentials, clock: AwakeClock::new(), map, news: Notify::new() };
+        let context =
+            Context { identity, credentials, clock: AwakeClock::new(), map, secrets, news: Notify::new() };
         Self { context: Arc::new(context), heartbeats: BTreeMap::new() }
     }
 

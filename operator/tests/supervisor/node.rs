@@ -126,6 +126,10 @@ impl Control for Service {
         maps.push(map);
         Ok(Response::new(proto::PushMapResponse { epoch }))
     }
+
+    async fn push_secrets(&self, _: Request<proto::PushSecretsRequest>) -> Reply<proto::PushSecretsResponse> {
+        Err(Status::unimplemented("this node has no keyspaces"))
+    }
 }
 
 #[tonic::async_trait]

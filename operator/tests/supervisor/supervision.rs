@@ -60,6 +60,7 @@ impl Cluster {
             credentials: self.authority.issue(Role::Operator).unwrap().credentials().unwrap(),
             desired: self.desired.subscribe(),
             processes: self.processes.subscribe(),
+            secrets: watch::Sender::default().subscribe(),
         };
         Supervisor::start(self.platform.clone(), inputs)
     }

@@ -36,11 +36,17 @@ pub fn manifest(spec: &Value) -> Value {
     manifest
 }
 
-pub(super) fn merge(target: &mut Value, patch: &Value) {
+pub fn merge(target: &mut Value, patch: &Value) {
     match patch.as_object() {
         Some(fields) => fields.iter().for_each(|(name, value)| merge(&mut target[name], value)),
         None => *target = patch.clone(),
     }
+}
+
+fn secret_document(data: Value) -> String {
+    let secret =
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "test"}, "stringData": data});
+    format!("---\n{}", yaml::write(&secret))
 }
 
 #[derive(Debug, Deserialize)]
@@ -62,6 +68,8 @@ impl Status {
 pub struct Dev {
     process: Child,
     manifest: Value,
+    /// The documents that follow it in the file.
+    appendix: String,
     generation: i64,
     folder: TempDir,
     pub ports: Ports,
@@ -80,11 +88,27 @@ impl Dev {
 
     /// Does not wait for anything.
     pub fn spawn(spec: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
-        let (folder, manifest) = (TempDir::with_prefix("shoal-test-")?, manifest(&spec));
-        fs::write(folder.path().join("cluster.yaml"), yaml::write(&manifest))?;
+        Self::spawn_file(manifest(&spec), String::new(), ports, adjust)
+    }
+
+    /// With a Secret named `test`, which has the keys and values of `data`.
+    pub fn start_with_secret(spec: Value, data: Value) -> Result<Self> {
+        let dev = Self::spawn_file(manifest(&spec), secret_document(data), Ports::claim()?, |_| {})?;
+        dev.wait_ready()?;
+        Ok(dev)
+    }
+
+    fn spawn_file(
+        manifest: Value,
+        appendix: String,
+        ports: Ports,
+        adjust: impl FnOnce(&mut Command),
+    ) -> Result<Self> {
+        let folder = TempDir::with_prefix("shoal-test-")?;
+        fs::write(folder.path().join("cluster.yaml"), yaml::write(&manifest) + &appendix)?;
         let mut command = Self::command(&folder, &ports)?;
         adjust(&mut command);
-        Ok(Self { process: command.spawn()?, manifest, generation: 1, folder, ports })
+        Ok(Self { process: command.spawn()?, manifest, appendix, generation: 1, folder, ports })
     }
 
     fn command(folder: &TempDir, ports: &Ports) -> Result<Command> {
@@ -156,7 +180,16 @@ impl Dev {
     pub fn edit(&mut self, patch: Value) -> Result<()> {
         merge(&mut self.manifest["spec"], &patch);
         self.generation += 1;
-        Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest))?)
+        self.save()
+    }
+
+    pub fn edit_secret(&mut self, data: Value) -> Result<()> {
+        self.appendix = secret_document(data);
+        self.save()
+    }
+
+    fn save(&self) -> Result<()> {
+        Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest) + &self.appendix)?)
     }
 
     pub fn apply(&mut self, patch: Value) -> Result<Status> {

@@ -7,10 +7,12 @@ mod nodes;
 mod phase;
 mod proxy;
 mod rig;
+mod sources;
 
-pub use dev::{Dev, manifest};
+pub use dev::{Dev, manifest, merge};
 pub use history::{Clients, Verdict};
 pub use load::Load;
 pub use nodes::{Node, Ports, is_running, peak_memory_bytes, program, send};
 pub use phase::Phase;
 pub use rig::Rig;
+pub use sources::{Nginx, PASSWORD, Postgres, Redis, secret};

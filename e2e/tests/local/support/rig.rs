@@ -104,6 +104,7 @@ impl Rig {
             credentials: self.authority.issue(Role::Operator)?.credentials()?,
             desired: self.desired.subscribe(),
             processes: self.host.processes.subscribe(),
+            secrets: watch::Sender::default().subscribe(),
         };
         let _inside = self.runtime.enter();
         self.operators.push(Supervisor::start(self.host.clone(), inputs));

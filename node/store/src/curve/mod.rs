@@ -143,7 +143,7 @@ impl Curve {
 
     /// The vnode's keys in one database, or in all, are gone.
     pub fn forget(&self, vnode: Vnode, db: Option<u8>) {
-        for db in db.map_or(0..DATABASES as u8, |db| db..db + 1) {
+        for db in db.map_or(0..DATABASES as u8, |db| db..(db + 1).min(DATABASES as u8)) {
             let generation = &self.generations[Origin::group(vnode, db)];
             // Zero until a record is made, so that the pages of unused databases stay untouched.
             if generation.load(Relaxed) != 0 {

@@ -4,7 +4,7 @@
 //! short: | owner: 2 | flags: 2 | key length: 1 | value length: 1 | [expiry: 6] | [cost: 4] | key | value |
 //! long:  | owner: 2 | flags: 2 | key length: 4 | stored length: 4 | plain length: 4 | expiry: 8 | [cost: 4] | key | value |
 //!
-//! flags: | kind: 4 | settled: 1 | warmth: 2 | codec: 2 | long: 1 | cost: 1 | expiry: 1 | database: 4 |
+//! flags: | kind: 3 | settled: 1 | warmth: 2 | codec: 2 | long: 1 | cost: 1 | expiry: 1 | database: 5 |
 //! ```
 //!
 //! The owner is the slab's, so offsets below count from the flags. A long entry always has room
@@ -16,23 +16,23 @@ use std::borrow::Cow;
 use std::marker::PhantomData;
 
 use crate::compression::{self, Codec};
-use crate::key::{DATABASES, Key};
+use crate::key::{ALL_DATABASES, Key};
 use crate::slab::OWNER_BYTES;
 
 pub(crate) use object::Held;
 pub use object::Object;
 
-pub const KINDS: u8 = 16;
+pub const KINDS: u8 = 8;
 
-const DB: u16 = DATABASES as u16 - 1;
-const HAS_EXPIRY: u16 = 1 << 4;
-const HAS_COST: u16 = 1 << 5;
-const LONG: u16 = 1 << 6;
-const CODEC_SHIFT: u32 = 7;
-const WARMTH_SHIFT: u32 = 9;
+const DB: u16 = (1 << 5) - 1;
+const HAS_EXPIRY: u16 = 1 << 5;
+const HAS_COST: u16 = 1 << 6;
+const LONG: u16 = 1 << 7;
+const CODEC_SHIFT: u32 = 8;
+const WARMTH_SHIFT: u32 = 10;
 /// zstd has been tried on this value and did not pay.
-const SETTLED: u16 = 1 << 11;
-const KIND_SHIFT: u32 = 12;
+const SETTLED: u16 = 1 << 12;
+const KIND_SHIFT: u32 = 13;
 const TWO_BITS: u16 = 3;
 pub(crate) const MAX_WARMTH: u16 = TWO_BITS;
 
@@ -46,6 +46,7 @@ const LONG_EXPIRY: usize = 14;
 const LONG_BYTES: usize = 22;
 const COST_BYTES: usize = 4;
 
+const _: () = assert!(ALL_DATABASES <= DB as usize + 1);
 const _: () =
     assert!(OWNER_BYTES + SHORT_EXPIRY + SHORT_EXPIRY_BYTES == 12 && OWNER_BYTES + LONG_BYTES == 24);
 
@@ -254,7 +255,7 @@ impl<'a> Draft<'a> {
         plain_len: usize,
         attributes: Attributes,
     ) -> Self {
-        assert!(usize::from(key.db) < DATABASES && u32::try_from(key.bytes.len() | plain_len).is_ok());
+        assert!(usize::from(key.db) < ALL_DATABASES && u32::try_from(key.bytes.len() | plain_len).is_ok());
         assert!(attributes.kind < KINDS);
         let short = (key.bytes.len() | plain_len) <= usize::from(u8::MAX)
             && codec == Codec::Plain

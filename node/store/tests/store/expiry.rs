@@ -1,7 +1,7 @@
 //! Background expiry.
 
 use shoal_map::{EvictionPolicy, Vnode};
-use shoal_store::{Attributes, Role};
+use shoal_store::{Afterlife, Attributes, DATABASES, Key, Role};
 
 use crate::harness::{Cache, MIB, expiring, names, policy};
 
@@ -66,4 +66,24 @@ fn every_policy_evicts_expired_entries_first() {
         evicted.sort();
         assert_eq!(evicted, due, "{name:?}");
     }
+}
+
+#[test]
+fn an_entry_with_an_afterlife_moves_to_a_hidden_database_and_expires_there() {
+    let (cache, db, keys) = (Cache::roomy(), DATABASES as u8, names("{tag}", 0..500));
+    // The second time, each replaces an entry that is due as well.
+    for (at_ms, until_ms) in [(10, 20), (20, 30)] {
+        keys.iter().for_each(|name| assert!(cache.set(name, name.as_bytes(), expiring(at_ms))));
+        let afterlife = Afterlife { db, until_ms };
+        while cache.0.expire_or_move(at_ms, 100, |_, _, entry| (entry.db() == 0).then_some(afterlife)) {}
+        cache.0.validate();
+        assert_eq!(cache.count_present(&keys), 0);
+        for name in &keys {
+            let kept = cache.with(name, |table, key| {
+                table.get(Key { db, ..key }).map(|entry| (entry.value().into_owned(), entry.expires_at_ms()))
+            });
+            assert_eq!(kept, Some((name.clone().into_bytes(), Some(until_ms))));
+        }
+    }
+    assert_eq!((expire_all(&cache, 29), expire_all(&cache, 30)), (0, 500));
 }

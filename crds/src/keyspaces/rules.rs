@@ -1,0 +1,183 @@
+//! The limits and rules of a keyspace. In a field's name, `[]` stands for the index.
+//!
+//! The API server multiplies the cost of a CEL rule by the length of the list, and some releases
+//! take an int-or-string to be megabytes long. So durations are strings here, and sizes have no CEL.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use shoal_map::parse_bytes;
+
+use super::KeyspaceSpec;
+use crate::limits::{Between, Limit, Text, Time};
+use crate::rules::{Rule, between, limits, span};
+use crate::{Amount, Invalid};
+
+limits! {
+    LIST: List = List;
+    PREFIX: Text = prefix("spec.keyspaces[].prefix");
+    TTL: Period = period("spec.keyspaces[].ttl", "100ms", "8760h");
+    JITTER: Between<f64> = between("spec.keyspaces[].jitter", 0.0, 0.5);
+    MAX_ENTRY_SIZE: Size = Size;
+    READ: Text = statement("spec.keyspaces[].source.postgres.read");
+    URL: Text = Text {
+        field: "spec.keyspaces[].source.http.url",
+        length: 2048,
+        pattern: r"^https?://[-.:\[\]_a-zA-Z0-9]+/[!$-;=?-_a-z~]*(\{key\}[!$-;=?-_a-z~]*)+$",
+        matches: is_url_template,
+        expected: "a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password",
+    };
+    REDIS_PREFIX: Text = prefix("spec.keyspaces[].source.redis.prefix");
+    TIMEOUT: Period = period("spec.keyspaces[].source.timeout", "1ms", "5s");
+    CONNECTIONS: Between<i64> = between("spec.keyspaces[].source.connections", 1, 64);
+    ABSENT_TTL: Period = period("spec.keyspaces[].source.absentTtl", "100ms", "24h");
+    STALE_GRACE: Period = period("spec.keyspaces[].source.staleGrace", "0s", "720h");
+    EARLY_REFRESH: Between<f64> = between("spec.keyspaces[].source.earlyRefresh", 0.0, 0.5);
+    FAILURES: Between<i64> = between("spec.keyspaces[].source.breaker.failures", 1, 1_000_000);
+    OPEN_FOR: Period = period("spec.keyspaces[].source.breaker.openFor", "100ms", "1h");
+}
+
+pub(crate) const RULES: &[Rule<KeyspaceSpec>] = &[
+    Rule {
+        scope: "spec.keyspaces[]",
+        field: "spec.keyspaces[].source",
+        cel: "!has(self.source) || (has(self.source.postgres) ? 1 : 0) + (has(self.source.http) ? 1 : 0) + \
+              (has(self.source.redis) ? 1 : 0) == 1",
+        holds: |keyspace| {
+            keyspace.source.as_ref().is_none_or(|source| {
+                let kinds = [source.postgres.is_some(), source.http.is_some(), source.redis.is_some()];
+                kinds.into_iter().filter(|given| *given).count() == 1
+            })
+        },
+        message: "a source must have exactly one of postgres, http and redis",
+    },
+    Rule {
+        scope: "spec.keyspaces[]",
+        field: JITTER.field,
+        cel: "!has(self.jitter) || has(self.ttl)",
+        holds: |keyspace| keyspace.jitter.is_none() || keyspace.ttl.is_some(),
+        message: "jitter is a share of ttl: set ttl, or leave jitter out",
+    },
+];
+
+const fn prefix(field: &'static str) -> Text {
+    Text {
+        field,
+        length: 256,
+        pattern: r"^[^\x00-\x1f]*$",
+        matches: |text| text.bytes().all(|byte| byte >= 0x20),
+        expected: "text without line breaks or other control characters",
+    }
+}
+
+const fn statement(field: &'static str) -> Text {
+    Text {
+        field,
+        length: 4096,
+        pattern: "[$]1",
+        matches: |text| text.contains("$1"),
+        expected: "one SQL statement in which $1 stands for the key",
+    }
+}
+
+fn is_url_template(text: &str) -> bool {
+    let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
+    let Some((address, target)) = rest.and_then(|rest| rest.split_once('/')) else { return false };
+    let suits_target =
+        |byte: u8| matches!(byte, b'!' | b'$'..=b';' | b'=' | b'?'..=b'_' | b'a'..=b'z' | b'~');
+    !address.is_empty()
+        && address.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:[]_".contains(&byte))
+        && target.contains("{key}")
+        && target.replace("{key}", "").bytes().all(suits_target)
+}
+
+pub(crate) struct List;
+
+impl List {
+    const LENGTH: usize = 32;
+
+    pub fn check(&self, keyspaces: &[KeyspaceSpec]) -> Result<(), Invalid> {
+        if keyspaces.len() > Self::LENGTH {
+            return Err(Invalid::new(self.field(), self.advice()));
+        }
+        let is_repeat =
+            |index: &usize| keyspaces[..*index].iter().any(|it| it.prefix == keyspaces[*index].prefix);
+        (0..keyspaces.len()).find(is_repeat).map_or(Ok(()), |index| {
+            let problem = format!("Duplicate value: {:?} has a keyspace already", keyspaces[index].prefix);
+            Err(Invalid::new(&format!("spec.keyspaces[{index}].prefix"), problem))
+        })
+    }
+}
+
+impl Limit for List {
+    fn field(&self) -> &'static str {
+        "spec.keyspaces"
+    }
+
+    fn expected(&self) -> String {
+        format!("at most {}, each with a prefix of its own", Self::LENGTH)
+    }
+
+    fn keywords(&self) -> Value {
+        json!({"maxItems": Self::LENGTH, "x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["prefix"]})
+    }
+}
+
+pub(crate) struct Period(Time);
+
+const fn period(field: &'static str, min: &'static str, max: &'static str) -> Period {
+    Period(Time(span(field, min, max)))
+}
+
+impl Period {
+    pub fn read(&self, text: &str) -> Result<Duration, Invalid> {
+        self.0.read(&text.into())
+    }
+}
+
+impl Limit for Period {
+    fn field(&self) -> &'static str {
+        self.0.field()
+    }
+
+    fn expected(&self) -> String {
+        self.0.expected()
+    }
+
+    fn keywords(&self) -> Value {
+        let validation = json!({"rule": self.0.rule_for_text(), "message": self.advice()});
+        json!({"maxLength": crate::limits::AMOUNT_LENGTH, "x-kubernetes-validations": [validation]})
+    }
+}
+
+pub(crate) struct Size;
+
+impl Size {
+    const UNITS: [&str; 7] = ["Ki", "Mi", "Gi", "k", "M", "G", ""];
+
+    pub fn read(&self, amount: &Amount) -> Result<u64, Invalid> {
+        let text = amount.to_string();
+        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+        let fits = (1..=9).contains(&digits.len()) && !digits.starts_with('0') && Self::UNITS.contains(&unit);
+        parse_bytes(&text).ok().filter(|_| fits).ok_or_else(|| self.refuse(json!(amount)))
+    }
+}
+
+impl Limit for Size {
+    fn field(&self) -> &'static str {
+        "spec.keyspaces[].maxEntrySize"
+    }
+
+    fn expected(&self) -> String {
+        "a whole number of bytes above 0, or of Ki, Mi or Gi, as in 64Ki".into()
+    }
+
+    fn keywords(&self) -> Value {
+        json!({
+            "x-kubernetes-int-or-string": true,
+            "pattern": format!("^[1-9][0-9]{{0,8}}({})$", Self::UNITS.join("|")),
+            "minimum": 1,
+            "maximum": 999_999_999,
+        })
+    }
+}

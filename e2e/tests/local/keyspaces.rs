@@ -1,0 +1,59 @@
+//! Keyspaces, in front of a real PostgreSQL, nginx and Redis.
+
+mod backends;
+mod invalidation;
+mod loads;
+mod outage;
+mod rules;
+
+use anyhow::{Result, bail, ensure};
+use serde_json::{Value, json};
+use shoal_e2e::{Client, Reply, eventually};
+
+use crate::support::{Dev, Node, Postgres, merge, secret};
+
+/// A keyspace `kv:` over the table `kv`. Its timeout suits a busy machine.
+fn over_table(patch: Value) -> Value {
+    let postgres = json!({"urlFrom": secret("url"), "read": "SELECT load($1)"});
+    let mut keyspace = json!({"prefix": "kv:", "source": {"postgres": postgres, "timeout": "5s"}});
+    merge(&mut keyspace, &patch);
+    keyspace
+}
+
+fn in_front_of(postgres: &Postgres, spec: Value) -> Result<Dev> {
+    Dev::start_with_secret(spec, json!({"url": postgres.url()}))
+}
+
+fn call(client: &mut Client, command: &str) -> Result<Reply> {
+    client.call(&command.split(' ').collect::<Vec<_>>())
+}
+
+/// Each command's reply must be the text or number beside it, `nil`, or an error that has the words
+/// after a `-`.
+fn check(client: &mut Client, exchanges: &[(&str, &str)]) -> Result<()> {
+    for (command, expected) in exchanges {
+        let reply = call(client, command)?;
+        let fits = match &reply {
+            Reply::Nil => *expected == "nil",
+            Reply::Integer(number) => number.to_string() == *expected,
+            Reply::Text(text) => text == expected,
+            Reply::Error(error) => expected.strip_prefix('-').is_some_and(|words| error.contains(words)),
+            Reply::Array(_) => false,
+        };
+        ensure!(fits, "{command} answered {reply:?}, not {expected}");
+    }
+    Ok(())
+}
+
+fn await_reply(client: &mut Client, command: &str, expected: &str) -> Result<()> {
+    eventually(|| check(client, &[(command, expected)]))
+}
+
+/// A figure of the node's first source.
+fn figure(node: Node, name: &str) -> Result<u64> {
+    let line = node.client()?.info("source0")?;
+    match line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')) {
+        Some(number) => Ok(number.parse()?),
+        None => bail!("{line} has no {name}"),
+    }
+}

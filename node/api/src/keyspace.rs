@@ -1,0 +1,111 @@
+//! Keyspaces, and the Secrets that they name, to and from protobuf.
+
+use std::time::Duration;
+
+use shoal_map::{Backend, Keyspace, SecretRef, SecretValues, Source};
+
+use crate::proto::{self, source};
+use crate::wire::{self, DecodeError};
+
+pub(crate) fn encode(keyspace: &Keyspace) -> proto::Keyspace {
+    proto::Keyspace {
+        prefix: keyspace.prefix.clone(),
+        ttl_nanos: keyspace.ttl.map(wire::nanos),
+        jitter: keyspace.jitter,
+        max_entry_bytes: keyspace.max_entry_bytes,
+        source: keyspace.source.as_ref().map(encode_source),
+    }
+}
+
+pub(crate) fn decode(keyspace: proto::Keyspace) -> Result<Keyspace, DecodeError> {
+    Ok(Keyspace {
+        prefix: keyspace.prefix,
+        ttl: keyspace.ttl_nanos.map(Duration::from_nanos),
+        jitter: share("jitter", keyspace.jitter)?,
+        max_entry_bytes: keyspace.max_entry_bytes,
+        source: keyspace.source.map(decode_source).transpose()?,
+    })
+}
+
+fn encode_source(source: &Source) -> proto::Source {
+    let backend = match source.backend.clone() {
+        Backend::Postgres { url, read } => {
+            source::Backend::Postgres(source::Postgres { url: Some(url.into()), read })
+        }
+        Backend::Http { url, authorization } => {
+            source::Backend::Http(source::Http { url, authorization: authorization.map(Into::into) })
+        }
+        Backend::Redis { url, prefix } => {
+            source::Backend::Redis(source::Redis { url: Some(url.into()), prefix })
+        }
+    };
+    proto::Source {
+        backend: Some(backend),
+        ca: source.ca.clone().map(Into::into),
+        timeout_nanos: wire::nanos(source.timeout),
+        connections: source.connections,
+        absent_ttl_nanos: wire::nanos(source.absent_ttl),
+        stale_grace_nanos: wire::nanos(source.stale_grace),
+        early_refresh: source.early_refresh,
+        breaker_failures: source.breaker_failures,
+        breaker_open_for_nanos: wire::nanos(source.breaker_open_for),
+    }
+}
+
+fn decode_source(source: proto::Source) -> Result<Source, DecodeError> {
+    let required = |url: Option<proto::SecretRef>| {
+        url.map(SecretRef::from).ok_or(DecodeError::Missing("the URL of a source"))
+    };
+    let backend = match source.backend.ok_or(DecodeError::Missing("the kind of a source"))? {
+        source::Backend::Postgres(source::Postgres { url, read }) => {
+            Backend::Postgres { url: required(url)?, read }
+        }
+        source::Backend::Http(source::Http { url, authorization }) => {
+            Backend::Http { url, authorization: authorization.map(Into::into) }
+        }
+        source::Backend::Redis(source::Redis { url, prefix }) => {
+            Backend::Redis { url: required(url)?, prefix }
+        }
+    };
+    Ok(Source {
+        backend,
+        ca: source.ca.map(Into::into),
+        timeout: Duration::from_nanos(source.timeout_nanos),
+        connections: source.connections,
+        absent_ttl: Duration::from_nanos(source.absent_ttl_nanos),
+        stale_grace: Duration::from_nanos(source.stale_grace_nanos),
+        early_refresh: share("early refresh", source.early_refresh)?,
+        breaker_failures: source.breaker_failures,
+        breaker_open_for: Duration::from_nanos(source.breaker_open_for_nanos),
+    })
+}
+
+fn share(field: &'static str, value: f64) -> Result<f64, DecodeError> {
+    if (0.0..=1.0).contains(&value) { Ok(value) } else { Err(wire::out_of_range(field, value)) }
+}
+
+impl From<SecretRef> for proto::SecretRef {
+    fn from(SecretRef { name, key }: SecretRef) -> Self {
+        Self { name, key }
+    }
+}
+
+impl From<proto::SecretRef> for SecretRef {
+    fn from(proto::SecretRef { name, key }: proto::SecretRef) -> Self {
+        Self { name, key }
+    }
+}
+
+impl From<SecretValues> for proto::PushSecretsRequest {
+    fn from(values: SecretValues) -> Self {
+        let encode = |(SecretRef { name, key }, value)| proto::SecretValue { name, key, value };
+        Self { values: values.0.into_iter().map(encode).collect() }
+    }
+}
+
+impl From<proto::PushSecretsRequest> for SecretValues {
+    fn from(request: proto::PushSecretsRequest) -> Self {
+        let decode = |proto::SecretValue { name, key, value }| (SecretRef { name, key }, value);
+        Self(request.values.into_iter().map(decode).collect())
+    }
+}

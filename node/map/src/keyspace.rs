@@ -1,0 +1,78 @@
+//! Rules for the keys that share a prefix. They travel in the map, so they name Secrets and never
+//! hold one.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Keyspace {
+    pub prefix: String,
+    /// For the keys that are loaded, or written without one.
+    pub ttl: Option<Duration>,
+    /// The largest share of `ttl` that is taken off at random.
+    pub jitter: f64,
+    pub max_entry_bytes: Option<u64>,
+    pub source: Option<Source>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Source {
+    pub backend: Backend,
+    /// The certificates to trust instead of the public ones.
+    pub ca: Option<SecretRef>,
+    pub timeout: Duration,
+    /// From each node.
+    pub connections: u32,
+    pub absent_ttl: Duration,
+    pub stale_grace: Duration,
+    /// The last share of the keyspace's `ttl`, in which a read may set off a load.
+    pub early_refresh: f64,
+    pub breaker_failures: u32,
+    pub breaker_open_for: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Postgres { url: SecretRef, read: String },
+    Http { url: String, authorization: Option<SecretRef> },
+    Redis { url: SecretRef, prefix: String },
+}
+
+/// One key of a Secret in the cluster's namespace.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SecretRef {
+    pub name: String,
+    pub key: String,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct SecretValues(pub BTreeMap<SecretRef, Vec<u8>>);
+
+impl Keyspace {
+    pub fn secrets(&self) -> impl Iterator<Item = &SecretRef> {
+        self.source.iter().flat_map(Source::secrets)
+    }
+}
+
+impl Source {
+    pub fn secrets(&self) -> impl Iterator<Item = &SecretRef> {
+        let login = match &self.backend {
+            Backend::Postgres { url, .. } | Backend::Redis { url, .. } => Some(url),
+            Backend::Http { authorization, .. } => authorization.as_ref(),
+        };
+        login.into_iter().chain(&self.ca)
+    }
+}
+
+impl fmt::Display for SecretRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "key {} of Secret {}", self.key, self.name)
+    }
+}
+
+impl fmt::Debug for SecretValues {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.0.keys()).finish()
+    }
+}

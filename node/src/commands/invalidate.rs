@@ -1,0 +1,244 @@
+//! `SHOAL.INVALIDATE`: drops what the cache knows of keys, and leaves their source alone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use shoal_map::{NodeSet, Position, Vnode, vnode_of};
+use shoal_resp::{Args, Reply, Value};
+use shoal_store::RANKS;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::scan::elements;
+use super::server::replicas_holding;
+use super::steps::into_bytes;
+use super::{Command, Error, Flags, is};
+use crate::client::{Caller, Port, Session, Words};
+use crate::data::Slot;
+use crate::glob;
+use crate::keyspaces::{ABSENT, STALE};
+use crate::messaging::Class;
+use crate::node::all_vnodes;
+use crate::routing::{self, Merge};
+
+pub const COMMANDS: &[Command] = &[
+    Command::container("shoal.invalidate"),
+    Command::task("shoal.invalidate|key", -3, Flags::WRITE, |caller, args, reply| {
+        Box::pin(by_key(caller, args, reply))
+    })
+    .keys_at(2, 2, 1),
+    Command::task(
+        "shoal.invalidate|pattern",
+        -3,
+        Flags::ADMIN.and(Flags::NO_MULTI),
+        |caller, args, reply| Box::pin(by_pattern(caller, args, reply)),
+    ),
+    Command::on_key("key.invalidate", 2, Flags::INTERNAL.and(Flags::WRITE), key_invalidate),
+    Command::internal("vnode.doomed", 3, Flags::READ.and(Flags::PRIMARY), vnode_doomed),
+];
+
+/// For a pattern, which goes to every vnode, and for a reason, which goes to the log.
+const TEXT_BYTES: usize = 1024;
+const VNODES_AT_ONCE: usize = 64;
+/// A vnode's answer ends once it has looked at this many entries, or has this much.
+const ANSWER_ENTRIES: usize = 1024;
+const ANSWER_BYTES: usize = 4 << 10;
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Patterns that this node works on in the background.
+static BACKGROUND: Semaphore = Semaphore::const_new(8);
+
+const BUSY: Error = Error::fixed("BUSY this node is working on too many patterns; try again, or use SYNC");
+const UNCONFIRMED: Error =
+    Error::fixed("UNCERTAIN the primaries have dropped the keys, but a replica has not confirmed it");
+
+/// What a client asked for.
+struct Order {
+    client: String,
+    db: u8,
+    /// `key` or `pattern`.
+    by: &'static str,
+    target: Vec<u8>,
+    waits: bool,
+    reason: Vec<u8>,
+}
+
+impl Order {
+    fn parse(session: &Session, by: &'static str, args: Args<'_>) -> Result<Self, Error> {
+        let (mut waits, mut reason, mut words) = (true, &b""[..], args.from(3));
+        while let Some(word) = words.next() {
+            if is(word, "sync") || is(word, "async") {
+                waits = is(word, "sync");
+            } else {
+                reason = words.next().filter(|_| is(word, "reason")).ok_or(Error::SYNTAX)?;
+            }
+        }
+        if reason.len() > TEXT_BYTES || (by == "pattern" && args[2].len() > TEXT_BYTES) {
+            return Err(Error::new(format!("ERR a pattern or a reason may have at most {TEXT_BYTES} bytes")));
+        }
+        let client = session.client.profile.lock().address.clone();
+        Ok(Self { client, db: session.db, by, target: args[2].to_vec(), waits, reason: reason.to_vec() })
+    }
+
+    fn audit(&self, outcome: &Result<usize, Error>) {
+        let quote = |text: &[u8]| format!("\"{}\"", text[..text.len().min(TEXT_BYTES)].escape_ascii());
+        let (target, reason) = (quote(&self.target), quote(&self.reason));
+        let (client, db, by) = (&self.client, self.db, self.by);
+        match outcome {
+            Ok(keys) => tracing::info!(%client, db, %by, %target, %reason, keys, "audit: invalidated"),
+            Err(error) => {
+                tracing::warn!(%client, db, %by, %target, %reason, ?error, "audit: not invalidated")
+            }
+        }
+    }
+
+    fn answer(&self, outcome: Result<usize, Error>, reply: &mut Reply<'_>) -> Result<(), Error> {
+        self.audit(&outcome);
+        outcome.map(|count| if self.waits { reply.count(count) } else { reply.ok() })
+    }
+}
+
+async fn by_key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let order = Order::parse(&caller.session, "key", args)?;
+    let mut outcome = drop_keys(caller, std::slice::from_ref(&order.target)).await;
+    if order.waits && outcome.is_ok() {
+        outcome = reach_replicas(caller, &BTreeSet::from([vnode_of(&order.target)])).await.and(outcome);
+    }
+    order.answer(outcome, reply)
+}
+
+async fn by_pattern(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let (node, order) = (caller.session.node, Order::parse(&caller.session, "pattern", args)?);
+    if order.waits {
+        let outcome = drop_matches(caller, &order.target).await;
+        return order.answer(outcome, reply);
+    }
+    let turn = BACKGROUND.try_acquire().map_err(|_| BUSY)?;
+    // A client of its own, so that it goes on after this one has left.
+    let client = node.clients.admit(node).ok_or(BUSY)?;
+    let mut session = Session::new(node, client.clone(), Port::Plain);
+    (session.db, session.name) = (order.db, Some("shoal.invalidate".to_owned()));
+    session.update_profile();
+    tokio::spawn(async move {
+        order.audit(&drop_matches(&mut Caller::new(session), &order.target).await);
+        node.clients.remove(&client);
+        drop(turn);
+    });
+    reply.ok();
+    Ok(())
+}
+
+/// Returns how many of them had a value.
+async fn drop_keys(caller: &mut Caller, keys: &[Vec<u8>]) -> Result<usize, Error> {
+    let commands: Vec<Words> = keys.iter().map(|key| Words::new(&[b"key.invalidate", key])).collect();
+    Ok(caller.call_all(&commands).await?.iter().filter(|reply| **reply == Value::Integer(1)).count())
+}
+
+async fn drop_matches(caller: &mut Caller, pattern: &[u8]) -> Result<usize, Error> {
+    let (mut unseen, mut cursors) = (all_vnodes(), Vec::<(Vnode, u64)>::new());
+    let (mut count, mut written) = (0, BTreeSet::new());
+    loop {
+        let room = VNODES_AT_ONCE - cursors.len();
+        cursors.extend(unseen.by_ref().take(room).map(|vnode| (vnode, 0)));
+        if cursors.is_empty() {
+            return reach_replicas(caller, &written).await.map(|()| count);
+        }
+        if caller.session.client.is_closing() {
+            return Err(Error::fixed("ERR the invalidation was stopped before its end"));
+        }
+        let keys = next_matches(caller, pattern, &mut cursors).await?;
+        written.extend(keys.iter().map(|key| vnode_of(key)));
+        count += drop_keys(caller, &keys).await?;
+        tokio::task::yield_now().await;
+    }
+}
+
+/// Moves each cursor on, and removes those that have come to the end of their vnode.
+async fn next_matches(
+    caller: &mut Caller,
+    pattern: &[u8],
+    cursors: &mut Vec<(Vnode, u64)>,
+) -> Result<Vec<Vec<u8>>, Error> {
+    let mut requests = Vec::new();
+    for (vnode, rank) in cursors.drain(..) {
+        requests.push((vnode, Words::new(&[b"vnode.doomed", &rank.to_le_bytes(), pattern])));
+    }
+    let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
+    let mark = caller.executor.lease.mark();
+    let answers = elements(&caller.on_vnodes(requests.iter().copied(), Merge::Array).await)?;
+    caller.executor.lease.rewind(mark);
+    let mut keys = Vec::new();
+    for ((vnode, _), answer) in requests.into_iter().zip(answers) {
+        let mut answer = answer.into_elements().into_iter();
+        let rank = answer.next().and_then(|rank| rank.integer()).filter(|rank| *rank < i64::from(RANKS));
+        cursors.extend(rank.map(|rank| (vnode, rank as u64)));
+        keys.extend(answer.filter_map(into_bytes));
+    }
+    Ok(keys)
+}
+
+/// Returns once this node's writes to `vnodes` are on every replica within reach. One that is out of
+/// reach stops answering reads by itself.
+async fn reach_replicas(caller: &mut Caller, vnodes: &BTreeSet<Vnode>) -> Result<(), Error> {
+    let (node, start) = (caller.session.node, Instant::now());
+    let Some(cluster) = &node.cluster else { return Ok(()) };
+    let mut writes: Vec<(Vnode, Position)> =
+        vnodes.iter().map(|vnode| (*vnode, node.store.lock(*vnode).parts().1.written)).collect();
+    loop {
+        let (map, within_reach) = (cluster.map(), cluster.peers.reachable() | NodeSet::of(cluster.me()));
+        let mut by_replicas = BTreeMap::<usize, Vec<(Vnode, Position)>>::new();
+        for (vnode, position) in writes.drain(..) {
+            let replicas = map.vnodes.get(vnode.index()).map_or(0, |it| (it.replicas & within_reach).len());
+            by_replicas.entry(replicas).or_default().push((vnode, position));
+        }
+        for (replicas, some) in by_replicas {
+            if replicas_holding(caller, &some).await < replicas as i64 {
+                writes.extend(some);
+            }
+        }
+        if writes.is_empty() {
+            return Ok(());
+        }
+        if start.elapsed() > node.hold_limit() {
+            return Err(UNCONFIRMED);
+        }
+        tokio::time::sleep((start.elapsed() / 8).max(POLL_INTERVAL)).await;
+    }
+}
+
+/// A keyspace drops the rest of what it knows of the key, as it does after any write.
+fn key_invalidate(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let present = slot.peek().is_some();
+    if present {
+        slot.remove();
+        slot.notify(Class::Generic, "del");
+    }
+    // A client may have kept a value, or its absence, for longer than this node has.
+    slot.changed = true;
+    reply.integer(present.into());
+    Ok(())
+}
+
+/// `vnode.doomed RANK PATTERN` gives the next rank, and the keys that match. It forgets their loads,
+/// which may have read what is being invalidated.
+fn vnode_doomed(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let (rank, db) = (routing::number(&args[1])?.min(RANKS.into()) as u32, slot.key.db);
+    if rank == 0 && db == 0 {
+        slot.loads.forget_where(|key| glob::matches(&args[2], key));
+    }
+    let (mut keys, mut bytes, mut seen) = (Vec::new(), 0, 0);
+    let next = slot.table.walk(rank..RANKS, |entry| {
+        let in_scope = entry.db() == db || (db == 0 && matches!(entry.db(), STALE | ABSENT));
+        if in_scope && glob::matches(&args[2], entry.key()) {
+            bytes += entry.key().len() + 16;
+            keys.push(entry.key().to_vec());
+        }
+        seen += 1;
+        seen < ANSWER_ENTRIES && bytes < ANSWER_BYTES
+    });
+    slot.lease.reserve(bytes)?;
+    reply.array(1 + keys.len());
+    reply.integer(next.into());
+    keys.iter().for_each(|key| reply.bulk(key));
+    Ok(())
+}

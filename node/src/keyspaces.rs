@@ -1,0 +1,143 @@
+//! Rules by key prefix: a default TTL, a size limit, and a source to read through.
+//!
+//! What a keyspace must remember of a key is an entry too, under the same name in a database that
+//! clients cannot select. So it is counted, replicated, moved and expired like any other, and keys
+//! outside keyspaces carry nothing for it.
+
+mod access;
+mod keyspace;
+mod loads;
+mod site;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+pub use access::{Verdict, admit, conclude};
+pub use keyspace::Keyspace;
+pub use loads::Loads;
+use parking_lot::RwLock;
+use shoal_map::SecretValues;
+use shoal_store::{Afterlife, Entry, Key};
+pub use site::Site;
+use tokio::sync::{Semaphore, watch};
+
+use crate::commands::Error;
+use crate::limits::{DATABASES, Limits};
+use crate::routing::Request;
+
+/// Values that have expired, and may still be served while their source fails.
+pub const STALE: u8 = DATABASES;
+/// Empty entries, for the keys that a source was found not to have.
+pub const ABSENT: u8 = DATABASES + 1;
+
+/// The longest prefix comes first.
+type List = Arc<[Arc<Keyspace>]>;
+
+pub struct Keyspaces {
+    /// By first byte: whether any keyspace may cover a key. It is all that other keys look at.
+    initials: [AtomicBool; 256],
+    /// Counts the changes to `list`.
+    version: AtomicU64,
+    list: RwLock<List>,
+    secrets: watch::Sender<SecretValues>,
+    /// A permit is a byte that loads under way may take.
+    load_room: Semaphore,
+    value_bytes: usize,
+}
+
+impl Keyspaces {
+    pub fn new(limits: &Limits) -> Self {
+        Self {
+            initials: [const { AtomicBool::new(false) }; 256],
+            version: AtomicU64::new(0),
+            list: RwLock::default(),
+            secrets: watch::Sender::default(),
+            load_room: Semaphore::new(limits.load_bytes),
+            value_bytes: limits.value_bytes(),
+        }
+    }
+
+    #[inline]
+    pub fn may_cover(&self, key: &[u8]) -> bool {
+        self.initials[usize::from(key.first().copied().unwrap_or(0))].load(Relaxed)
+    }
+
+    pub fn all(&self) -> List {
+        self.list.read().clone()
+    }
+
+    /// For what is rare. Requests ask their [`Rulebook`], which takes no lock.
+    pub fn find(&self, db: u8, key: &[u8]) -> Option<Arc<Keyspace>> {
+        if db == 0 && self.may_cover(key) { covering(&self.list.read(), key).cloned() } else { None }
+    }
+
+    /// A source whose rule stays the same keeps its connections and its breaker.
+    pub fn configure(&self, rules: &[shoal_map::Keyspace]) {
+        let old = self.all();
+        let make = |rule: &shoal_map::Keyspace| {
+            let before = old.iter().find(|before| before.rule.prefix == rule.prefix).map(Arc::as_ref);
+            Arc::new(Keyspace::new(rule.clone(), before, self.value_bytes, self.secrets.subscribe()))
+        };
+        let mut new: Vec<Arc<Keyspace>> = rules.iter().map(make).collect();
+        new.sort_by_key(|keyspace| std::cmp::Reverse(keyspace.rule.prefix.len()));
+        *self.list.write() = new.as_slice().into();
+        self.version.fetch_add(1, Release);
+        for (byte, covered) in (0..=u8::MAX).zip(&self.initials) {
+            let covers = |rule: &shoal_map::Keyspace| rule.prefix.bytes().next().is_none_or(|it| it == byte);
+            covered.store(rules.iter().any(covers), Relaxed);
+        }
+        for source in old.iter().filter_map(|keyspace| keyspace.source.as_ref()) {
+            if !new.iter().flat_map(|keyspace| &keyspace.source).any(|kept| Arc::ptr_eq(kept, source)) {
+                source.close();
+            }
+        }
+    }
+
+    /// A value that is still in use is kept when the operator sends none: it may be unable to read it.
+    pub fn trust(&self, pushed: SecretValues) {
+        let list = self.all();
+        self.secrets.send_modify(|values| {
+            values.0.retain(|name, _| list.iter().flat_map(|it| it.rule.secrets()).any(|used| used == name));
+            values.0.extend(pushed.0);
+        });
+    }
+
+    /// For a handler that works out by itself how long a string becomes.
+    #[inline]
+    pub fn check_size(&self, key: Key<'_>, bytes: usize) -> Result<(), Error> {
+        self.find(key.db, key.bytes).map_or(Ok(()), |keyspace| keyspace.check_size(bytes))
+    }
+
+    /// Where an entry that has expired is kept for a while, if anywhere.
+    pub fn afterlife(&self, entry: &Entry<'_>, now_ms: u64) -> Option<Afterlife> {
+        let keyspace = self.find(entry.db(), entry.key()).filter(|_| entry.kind() == 0)?;
+        let grace_ms = crate::clock::milliseconds(keyspace.rule.source.as_ref()?.stale_grace);
+        let until_ms = entry.expires_at_ms()?.saturating_add(grace_ms);
+        (until_ms > now_ms).then_some(Afterlife { db: STALE, until_ms })
+    }
+}
+
+fn covering<'a>(list: &'a [Arc<Keyspace>], key: &[u8]) -> Option<&'a Arc<Keyspace>> {
+    list.iter().find(|keyspace| key.starts_with(keyspace.rule.prefix.as_bytes()))
+}
+
+/// One executor's copy of the list.
+#[derive(Default)]
+pub struct Rulebook {
+    version: u64,
+    list: Option<List>,
+}
+
+impl Rulebook {
+    pub fn find(&mut self, keyspaces: &Keyspaces, request: &Request<'_>) -> Option<&Arc<Keyspace>> {
+        if request.db != 0 || request.command.keys.first == 0 {
+            return None;
+        }
+        let version = keyspaces.version.load(Acquire);
+        if version != self.version {
+            *self = Self { version, list: Some(keyspaces.all()) };
+        }
+        covering(self.list.as_ref()?, request.command.key(request.args))
+    }
+}

@@ -1,0 +1,185 @@
+//! What a keyspace adds to a request: a verdict before the handler runs, and upkeep after it.
+
+use std::sync::Arc;
+
+use shoal_resp::{Args, Reply};
+use shoal_source::Source;
+use shoal_store::{Entry, Key};
+
+use super::keyspace::Count;
+use super::loads::{self, Purpose, Stage};
+use super::{ABSENT, Keyspace, STALE, Site};
+use crate::commands::{Error, Flags, VnodeFn};
+use crate::data::{self, Change, Slot};
+use crate::routing::Request;
+use crate::stats::Tally;
+
+pub enum Verdict {
+    Run,
+    /// Run this handler instead.
+    Substitute(VnodeFn),
+    /// Run on the value that has expired.
+    Stale,
+    /// Until the key's load has ended.
+    Wait,
+    /// Not on this copy, or not while so many loads are under way.
+    Decline,
+    Refuse(Error),
+}
+
+pub fn admit(
+    keyspace: &Arc<Keyspace>,
+    site: &mut Site<'_, '_>,
+    key: Key<'_>,
+    request: &Request<'_>,
+    tally: &mut Tally,
+) -> Verdict {
+    if request.command.flags.has(Flags::GROWS)
+        && keyspace.rule.max_entry_bytes.is_some()
+        && let Err(error) = keyspace.check_size(bytes_after(request, site.live(key, 0)))
+    {
+        return Verdict::Refuse(error);
+    }
+    let Some(source) = &keyspace.source else { return Verdict::Run };
+    if site.is_primary() {
+        site.expire(key);
+    }
+    if !uses_value(request) {
+        Verdict::Run
+    } else if site.live(key, 0).or_else(|| site.live(key, ABSENT)).is_some() {
+        hit(keyspace, source, site, key, request)
+    } else if site.is_primary() {
+        miss(keyspace, source, site, key, request, tally)
+    } else {
+        Verdict::Decline
+    }
+}
+
+fn hit(
+    keyspace: &Arc<Keyspace>,
+    source: &Arc<Source>,
+    site: &mut Site<'_, '_>,
+    key: Key<'_>,
+    request: &Request<'_>,
+) -> Verdict {
+    match site.state.loads.stage(key.bytes) {
+        Some(Stage::Landed) if matches!(request.command.name, "get" | "mget") => {
+            return Verdict::Substitute(collect);
+        }
+        Some(_) => {}
+        None => {
+            let is_due = |entry: Entry<'_>| is_due_for_refresh(keyspace, source, &entry, site.now_ms);
+            if site.live(key, 0).is_some_and(is_due) && site.is_primary() && source.check().is_ok() {
+                loads::start(keyspace, source, site, key, Purpose::Refresh);
+            }
+        }
+    }
+    Verdict::Run
+}
+
+fn miss(
+    keyspace: &Arc<Keyspace>,
+    source: &Arc<Source>,
+    site: &mut Site<'_, '_>,
+    key: Key<'_>,
+    request: &Request<'_>,
+    tally: &mut Tally,
+) -> Verdict {
+    let reads = !request.command.flags.has(Flags::WRITE);
+    let error = match site.state.loads.stage(key.bytes) {
+        Some(Stage::Running) => return Verdict::Wait,
+        Some(Stage::Failed { error, allows_stale: false }) => return Verdict::Refuse(error.clone()),
+        Some(Stage::Failed { error, .. }) => error.clone(),
+        Some(Stage::Landed) | None => match source.check() {
+            Err(failure) => keyspace.load_error(&failure),
+            Ok(()) => {
+                if !loads::start(keyspace, source, site, key, Purpose::Miss) {
+                    return Verdict::Decline;
+                }
+                if reads {
+                    site.table.read(key, site.now_ms);
+                    tally.misses += 1;
+                }
+                return Verdict::Wait;
+            }
+        },
+    };
+    if reads && site.live(key, STALE).is_some() {
+        keyspace.count(Count::StaleReads);
+        return Verdict::Stale;
+    }
+    Verdict::Refuse(error)
+}
+
+/// The chance rises from none to all over the last part of the TTL, so that a key which is read
+/// often never expires, and keys that were loaded together are not refreshed together.
+fn is_due_for_refresh(keyspace: &Keyspace, source: &Source, entry: &Entry<'_>, now_ms: u64) -> bool {
+    // Only a value that was loaded has a cost, unless a client gave it one.
+    let (Some(ttl), Some(at_ms), Some(_)) = (keyspace.rule.ttl, entry.expires_at_ms(), entry.cost_ms())
+    else {
+        return false;
+    };
+    let (left_ms, window_ms) =
+        ((at_ms - now_ms) as f64, 1000.0 * ttl.as_secs_f64() * source.rule.early_refresh);
+    left_ms < window_ms && left_ms < window_ms * fastrand::f64()
+}
+
+/// `GET` for the client whose miss set off the load. It was counted then, and a second use would
+/// make eviction take a key that was read once for one that is read often.
+fn collect(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    match slot.peek_with_lease() {
+        (Some(entry), lease) => {
+            lease.reserve(entry.value_len())?;
+            reply.bulk_with(entry.value_len(), |out| entry.append_value(out));
+        }
+        (None, _) => reply.null(),
+    }
+    slot.loads.forget(slot.key.bytes);
+    Ok(())
+}
+
+/// After a write has run, and as a part of it.
+pub fn conclude(keyspace: &Keyspace, slot: &mut Slot<'_>, request: &Request<'_>) {
+    if keyspace.source.is_some() && (slot.changed || removes(request)) {
+        // What the source said before this write must not be stored, or served, after it.
+        slot.loads.forget(slot.key.bytes);
+        for db in [STALE, ABSENT] {
+            if slot.table.get(Key { db, ..slot.key }).is_some() {
+                slot.change_in(db, Change::Remove);
+            }
+        }
+    }
+    if slot.changed
+        && !matches!(request.command.name, "persist" | "getex")
+        && let Some(at_ms) = keyspace.deadline(slot.now_ms)
+        && slot.peek().is_some_and(|entry| entry.expires_at_ms().is_none())
+    {
+        slot.set_expiry(Some(at_ms));
+    }
+}
+
+fn uses_value(request: &Request<'_>) -> bool {
+    let is_conditional = |word: &[u8]| {
+        ["nx", "xx", "get", "ifeq"].iter().any(|option| word.eq_ignore_ascii_case(option.as_bytes()))
+    };
+    request.command.flags.has(Flags::LOADS)
+        || (request.command.name == "set" && request.args.from(3).any(is_conditional))
+}
+
+/// These count even when the cache does not have the key.
+fn removes(request: &Request<'_>) -> bool {
+    matches!(request.command.name, "del" | "unlink" | "key.drop" | "key.invalidate")
+}
+
+/// At most how large a write makes its value. Handlers that lengthen a string check for themselves.
+fn bytes_after(request: &Request<'_>, entry: Option<Entry<'_>>) -> usize {
+    match request.command.name {
+        "set" | "mset" | "setnx" | "getset" => request.args[2].len(),
+        "setex" | "psetex" => request.args[3].len(),
+        _ if request.command.flags.has(Flags::LOADS) => 0,
+        _ => {
+            let held = entry.filter(|entry| entry.kind() != 0).map_or(0, |entry| data::memory_bytes(&entry));
+            held as usize + request.args.from(2).map(<[u8]>::len).sum::<usize>()
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! One keyspace as a node runs it: its rule, its source and its counts.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shoal_map::SecretValues;
+use shoal_source::{Failure, Source};
+use tokio::sync::watch;
+
+use crate::clock;
+use crate::commands::Error;
+
+pub struct Keyspace {
+    pub rule: shoal_map::Keyspace,
+    pub source: Option<Arc<Source>>,
+    /// Outlasts changes of the rule.
+    counts: Arc<[AtomicU64; Count::NAMES.len()]>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Count {
+    Loads,
+    LoadFailures,
+    Refreshes,
+    StaleReads,
+}
+
+impl Count {
+    const NAMES: [&str; 4] = ["loads", "load_failures", "refreshes", "stale_reads"];
+}
+
+impl Keyspace {
+    /// `before` had the same prefix. No value on this node is longer than `value_bytes`.
+    pub(super) fn new(
+        rule: shoal_map::Keyspace,
+        before: Option<&Self>,
+        value_bytes: usize,
+        secrets: watch::Receiver<SecretValues>,
+    ) -> Self {
+        let max_bytes = rule.max_entry_bytes.unwrap_or(u64::MAX).min(value_bytes as u64) as usize;
+        let source = rule.source.as_ref().map(|wanted| {
+            let kept = before.and_then(|before| before.source.clone());
+            kept.filter(|kept| kept.rule == *wanted && kept.max_value_bytes == max_bytes)
+                .unwrap_or_else(|| Arc::new(Source::new(&rule.prefix, wanted.clone(), max_bytes, secrets)))
+        });
+        Self { rule, source, counts: before.map(|before| before.counts.clone()).unwrap_or_default() }
+    }
+
+    /// What the source knows a key as.
+    pub(super) fn name_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        &key[self.rule.prefix.len()..]
+    }
+
+    /// When a key that is stored now should expire. Jitter only shortens, so `ttl` stays a bound.
+    pub(super) fn deadline(&self, now_ms: u64) -> Option<u64> {
+        let ttl = self.rule.ttl?.mul_f64(1.0 - self.rule.jitter * fastrand::f64());
+        Some(now_ms + clock::milliseconds(ttl).max(1))
+    }
+
+    pub(super) fn check_size(&self, bytes: usize) -> Result<(), Error> {
+        match self.rule.max_entry_bytes {
+            Some(limit) if bytes as u64 > limit => Err(Error::new(format!(
+                "ERR the value would have {bytes} bytes, and the maxEntrySize of keyspace {:?} is {limit}",
+                self.rule.prefix
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn load_error(&self, failure: &Failure) -> Error {
+        Error::new(format!(
+            "SOURCE cannot load from the source of keyspace {:?}: {failure}",
+            self.rule.prefix
+        ))
+    }
+
+    pub(super) fn count(&self, count: Count) {
+        self.counts[count as usize].fetch_add(1, Relaxed);
+    }
+
+    /// For `INFO`.
+    pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = Count::NAMES.into_iter().zip(self.counts.iter().map(|count| count.load(Relaxed)));
+        let is_open = self.source.as_ref().is_some_and(|source| source.is_breaker_open());
+        counts.chain([("breaker_open", is_open.into())])
+    }
+}

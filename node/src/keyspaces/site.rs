@@ -1,0 +1,68 @@
+//! A locked vnode, for the changes that a keyspace makes of its own accord.
+
+use shoal_map::Vnode;
+use shoal_store::{Entry, Key, Table};
+
+use crate::data::{self, Change, Effect};
+use crate::node::{Node, VnodeState};
+use crate::routing::Author;
+use crate::{clock, messaging};
+
+pub struct Site<'a, 't> {
+    pub node: &'static Node,
+    pub vnode: Vnode,
+    pub table: &'a mut Table<'t>,
+    pub state: &'a mut VnodeState,
+    pub now_ms: u64,
+}
+
+/// Runs `work` with `vnode` locked.
+pub fn visit<R>(node: &'static Node, vnode: Vnode, work: impl FnOnce(&mut Site<'_, '_>) -> R) -> R {
+    let mut guard = node.store.lock(vnode);
+    let (mut table, state) = guard.parts();
+    work(&mut Site { node, vnode, table: &mut table, state, now_ms: clock::unix_ms() })
+}
+
+impl Site<'_, '_> {
+    pub(super) fn is_primary(&self) -> bool {
+        self.node.cluster.is_none() || self.state.copy.is_primary()
+    }
+
+    /// The key's entry in `db`, unless it has expired.
+    pub(super) fn live(&self, key: Key<'_>, db: u8) -> Option<Entry<'_>> {
+        let entry = self.table.get(Key { db, ..key });
+        entry.filter(|entry| entry.expires_at_ms().is_none_or(|at_ms| at_ms > self.now_ms))
+    }
+
+    /// Makes a change and sends it to the other copies, without waiting for them. Only on a primary.
+    pub(super) fn change(&mut self, key: Key<'_>, db: u8, change: Change<'_>) {
+        if let Some(cluster) = &self.node.cluster {
+            let mut effect = Vec::new();
+            Effect { db, key: key.bytes, change }.encode(&mut effect);
+            self.state.copy.write(&effect, || None, &mut cluster.host(self.node, self.vnode));
+        }
+        data::apply(change, Key { db, ..key }, self.table, self.now_ms);
+    }
+
+    /// Returns whether there was an entry.
+    pub(super) fn remove(&mut self, key: Key<'_>, db: u8) -> bool {
+        let present = self.table.get(Key { db, ..key }).is_some();
+        if present {
+            self.change(key, db, Change::Remove);
+        }
+        present
+    }
+
+    /// Tells those who watch or cache the key.
+    pub(super) fn announce(&mut self, key: Key<'_>) {
+        messaging::changed(self.node, &mut self.state.interests, self.vnode, key, Author::default());
+    }
+
+    /// Does now what background expiry would do to a key that is due. A handler would only remove it.
+    pub(super) fn expire(&mut self, key: Key<'_>) {
+        let is_due = |entry: &Entry<'_>| entry.expires_at_ms().is_some_and(|at_ms| at_ms <= self.now_ms);
+        let Some(entry) = self.table.get(key).filter(is_due) else { return };
+        let afterlife = data::replicate_expiry(self.node, self.now_ms)(self.state, self.vnode, entry);
+        data::apply(afterlife.map_or(Change::Remove, Change::Outlive), key, self.table, self.now_ms);
+    }
+}
