@@ -30,6 +30,35 @@ pub struct KeyspaceSpec {
     /// Where a key that is missing is loaded from. It sees the key without the prefix.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<SourceSpec>,
+    /// What becomes of a client's write. `none`, the default: only the cache has it. `through`: it
+    /// is answered once the source has it. `behind`: it is answered at once, and sent in a batch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub writes: Option<String>,
+    /// How writes wait for the source.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write_queue: Option<WriteQueueSpec>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct WriteQueueSpec {
+    /// With `writes: through`, queue writes while the source is down instead of refusing them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub while_down: Option<bool>,
+    /// A batch is sent once it has this many keys. When absent it is 100.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub batch_size: Option<i64>,
+    /// How long a write waits for its batch to fill. When absent it is 5s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interval: Option<String>,
+    /// How often the source may refuse a write before it becomes a dead letter. An outage does not
+    /// count. When absent it is 5.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempts: Option<i64>,
+    /// The most keys that wait on each node, dead letters included. Past it, writes are held or
+    /// refused. When absent it is 10000.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_pending: Option<i64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -76,12 +105,18 @@ pub struct PostgresSpec {
     pub url_from: SecretKey,
     /// A query that returns the value as one column of one row, or no row.
     pub read: String,
+    /// Stores a value, whether or not the key has a row. It may be run twice for one write.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write: Option<String>,
+    /// Removes a key's row. When absent, deleting a key drops only its cached copy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delete: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct HttpSpec {
-    /// Where a key is fetched from. The key is percent-encoded, and redirects are not followed.
+    /// Where a key is fetched from, and PUT and DELETE go. The key is percent-encoded, and redirects are not followed.
     pub url: String,
     /// The whole value of an Authorization header, such as `Bearer` and a token.
     #[serde(skip_serializing_if = "Option::is_none")]

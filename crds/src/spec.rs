@@ -56,7 +56,7 @@ pub struct CacheClusterSpec {
     /// Compression of stored values, which clients never see. Changes apply live.
     pub compression: CompressionSpec,
     /// Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to
-    /// load from. The longest prefix that a key has decides. Changes apply live.
+    /// load from and write to. The longest prefix that a key has decides. Changes apply live.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub keyspaces: Vec<KeyspaceSpec>,
 }

@@ -85,3 +85,10 @@
 - spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: other/db, key: url}}}}]}
   field: source.redis.urlFrom.name
   says: a-z0-9
+- spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}}, writes: through, writeQueue: {whileDown: true}}]}
+- {spec: {keyspaces: [{prefix: a, writes: behind}]}, field: "spec.keyspaces[0].writes", says: need a source}
+- {spec: {keyspaces: [{prefix: a, writeQueue: {batchSize: 5}}]}, field: "spec.keyspaces[0].writeQueue", says: set writes}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}}, writes: back}]}, field: writes, says: behind}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: SELECT $1}}, writes: through}]}
+  field: "spec.keyspaces[0].writes"
+  says: a write statement

@@ -1,4 +1,5 @@
-# A cache in front of a small PostgreSQL. `GET user:ada` loads her profile from the table.
+# A cache in front of a small PostgreSQL. `GET user:ada` loads her profile from the table, and
+# `SET user:ada '{"born": 1815, "title": "Countess"}'` writes it there first.
 # docs/keyspaces.md describes the fields.
 apiVersion: shoalcache.io/v1alpha1
 kind: CacheCluster
@@ -15,6 +16,9 @@ spec:
         postgres:
           urlFrom: {name: profiles-db, key: url}
           read: SELECT profile FROM users WHERE name = $1
+          write: INSERT INTO users VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET profile = $2
+          delete: DELETE FROM users WHERE name = $1
+      writes: through
     - prefix: "session:"
       ttl: 30m
       maxEntrySize: 64Ki

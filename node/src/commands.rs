@@ -10,6 +10,7 @@ mod cluster;
 mod config;
 mod connection;
 mod counters;
+mod dead_letters;
 mod diagnostics;
 mod dump;
 mod error;
@@ -37,6 +38,7 @@ mod sorted_sets;
 mod steps;
 mod strings;
 mod survey;
+mod sweep;
 mod table;
 mod topics;
 mod tracking;
@@ -84,6 +86,7 @@ static GROUPS: &[&[Command]] = &[
     config::COMMANDS,
     diagnostics::COMMANDS,
     invalidate::COMMANDS,
+    dead_letters::COMMANDS,
     crate::routing::HOLD_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,

@@ -1,35 +1,47 @@
-//! Rules by key prefix: a default TTL, a size limit, and a source to read through.
+//! Rules by key prefix: a default TTL, a size limit, and a source to read from and write to.
 //!
 //! What a keyspace must remember of a key is an entry too, under the same name in a database that
 //! clients cannot select. So it is counted, replicated, moved and expired like any other, and keys
 //! outside keyspaces carry nothing for it.
 
 mod access;
+mod behind;
 mod keyspace;
 mod loads;
+mod outbox;
+mod queue;
+mod record;
 mod site;
+mod through;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use access::{Verdict, admit, conclude};
+pub use behind::send_behind;
 pub use keyspace::Keyspace;
 pub use loads::Loads;
 use parking_lot::RwLock;
-use shoal_map::SecretValues;
+pub use record::Record;
+use shoal_map::{SecretValues, Writes};
 use shoal_store::{Afterlife, Entry, Key};
 pub use site::Site;
 use tokio::sync::{Semaphore, watch};
 
+use crate::cluster::VnodeSet;
 use crate::commands::Error;
 use crate::limits::{DATABASES, Limits};
+use crate::node::all_vnodes;
 use crate::routing::Request;
 
 /// Values that have expired, and may still be served while their source fails.
 pub const STALE: u8 = DATABASES;
 /// Empty entries, for the keys that a source was found not to have.
 pub const ABSENT: u8 = DATABASES + 1;
+/// A [`Record`] for each key with a write that its source does not have yet. No flush or eviction takes it.
+pub const PENDING: u8 = shoal_store::PINNED;
 
 /// The longest prefix comes first.
 type List = Arc<[Arc<Keyspace>]>;
@@ -41,9 +53,12 @@ pub struct Keyspaces {
     version: AtomicU64,
     list: RwLock<List>,
     secrets: watch::Sender<SecretValues>,
-    /// A permit is a byte that loads under way may take.
+    /// A permit is a byte that loads and writes under way may take.
     load_room: Semaphore,
+    /// The vnodes whose pending writes the queues may not know, or should forget.
+    pub unsearched: VnodeSet,
     value_bytes: usize,
+    pending_bytes: usize,
 }
 
 impl Keyspaces {
@@ -54,7 +69,9 @@ impl Keyspaces {
             list: RwLock::default(),
             secrets: watch::Sender::default(),
             load_room: Semaphore::new(limits.load_bytes),
+            unsearched: VnodeSet::default(),
             value_bytes: limits.value_bytes(),
+            pending_bytes: limits.pending_bytes,
         }
     }
 
@@ -81,12 +98,20 @@ impl Keyspaces {
         };
         let mut new: Vec<Arc<Keyspace>> = rules.iter().map(make).collect();
         new.sort_by_key(|keyspace| std::cmp::Reverse(keyspace.rule.prefix.len()));
+        // Each has its own share, so that a source that is down leaves room for the others.
+        let writers = new.iter().filter(|keyspace| keyspace.rule.writes != Writes::None).count();
+        for keyspace in &new {
+            if let Some(outbox) = &keyspace.outbox {
+                outbox.queue.lock().configure(keyspace.rule.queue, self.pending_bytes / writers.max(1));
+            }
+        }
         *self.list.write() = new.as_slice().into();
         self.version.fetch_add(1, Release);
         for (byte, covered) in (0..=u8::MAX).zip(&self.initials) {
             let covers = |rule: &shoal_map::Keyspace| rule.prefix.bytes().next().is_none_or(|it| it == byte);
             covered.store(rules.iter().any(covers), Relaxed);
         }
+        all_vnodes().for_each(|vnode| self.unsearched.insert(vnode));
         for source in old.iter().filter_map(|keyspace| keyspace.source.as_ref()) {
             if !new.iter().flat_map(|keyspace| &keyspace.source).any(|kept| Arc::ptr_eq(kept, source)) {
                 source.close();

@@ -48,6 +48,8 @@ pub struct Limits {
     pub slowlog_bytes: usize,
     /// For loads from sources that are under way, without their values. Past it, further misses wait.
     pub load_bytes: usize,
+    /// For the writes that this node, as a primary, has yet to send to sources.
+    pub pending_bytes: usize,
 }
 
 impl Limits {
@@ -82,6 +84,7 @@ impl Limits {
             watched_keys: part(8 << 10),
             slowlog_bytes: part(512),
             load_bytes: part(128),
+            pending_bytes: part(64),
             script_threads,
             script_bytes: part(32) / script_threads,
             script_cache_bytes: part(128),

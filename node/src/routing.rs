@@ -22,4 +22,4 @@ pub use hold::{COMMANDS as HOLD_COMMANDS, Hold, Token};
 pub use merge::Merge;
 pub use request::{Author, Request};
 pub use serve::serve;
-pub use tracker::Ticket;
+pub use tracker::{Event, Ticket, Tracker};

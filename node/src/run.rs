@@ -18,7 +18,7 @@ use crate::cluster::{self, Cluster};
 use crate::limits::Limits;
 use crate::node::Node;
 use crate::password::Password;
-use crate::{Flags, clock, commands, data, diagnostics, http, messaging};
+use crate::{Flags, clock, commands, data, diagnostics, http, keyspaces, messaging};
 
 /// Cluster clients learn that a node's vnodes have moved only from its `MOVED` replies.
 const REDIRECT_GRACE: Duration = Duration::from_secs(2);
@@ -59,6 +59,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
         let listener = listen(flags.bind, membership.cluster_port)?;
         listeners.push(tokio::spawn(client::accept(node, listener, Port::Cluster)));
         tokio::spawn(http::serve(node, listen(flags.bind, membership.http_port)?));
+        tokio::spawn(keyspaces::send_behind(node, cluster));
         cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
     }
     tokio::spawn(data::tend(node));

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use shoal_map::{Backend, Keyspace, SecretRef, Source};
+use shoal_map::{Backend, Keyspace, SecretRef, Source, WriteQueue, Writes};
 
-use super::{KeyspaceSpec, SourceSpec, rules};
+use super::{KeyspaceSpec, SourceSpec, WriteQueueSpec, rules};
 use crate::{Invalid, SecretKey};
 
 /// A node may hold this much for each connection to a source.
@@ -29,6 +29,20 @@ fn keyspace(spec: &KeyspaceSpec) -> Result<Keyspace, Invalid> {
         jitter: rules::JITTER.read(spec.jitter.unwrap_or(0.0))?,
         max_entry_bytes: max_entry_bytes.transpose()?.or(spec.source.as_ref().map(|_| SOURCE_ENTRY_BYTES)),
         source: spec.source.as_ref().map(source).transpose()?,
+        writes: rules::WRITES.read(spec.writes.as_deref().unwrap_or(Writes::default().name()))?,
+        queue: queue(&spec.write_queue.clone().unwrap_or_default())?,
+    })
+}
+
+fn queue(spec: &WriteQueueSpec) -> Result<WriteQueue, Invalid> {
+    let default = WriteQueue::default();
+    let interval = spec.interval.as_deref().map(|interval| rules::INTERVAL.read(interval));
+    Ok(WriteQueue {
+        while_down: spec.while_down.unwrap_or(default.while_down),
+        batch_size: rules::BATCH_SIZE.read(spec.batch_size.unwrap_or(default.batch_size.into()))? as u32,
+        interval: interval.transpose()?.unwrap_or(default.interval),
+        attempts: rules::ATTEMPTS.read(spec.attempts.unwrap_or(default.attempts.into()))? as u32,
+        max_pending: rules::MAX_PENDING.read(spec.max_pending.unwrap_or(default.max_pending.into()))? as u32,
     })
 }
 
@@ -53,6 +67,8 @@ fn backend(spec: &SourceSpec) -> Result<Backend, Invalid> {
         (Some(postgres), ..) => Backend::Postgres {
             url: secret(&postgres.url_from, "postgres.urlFrom")?,
             read: rules::READ.read(&postgres.read)?,
+            write: postgres.write.as_deref().map(|write| rules::WRITE.read(write)).transpose()?,
+            delete: postgres.delete.as_deref().map(|delete| rules::DELETE.read(delete)).transpose()?,
         },
         (_, Some(http), _) => Backend::Http {
             url: rules::URL.read(&http.url)?,

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use shoal_map::parse_bytes;
+use shoal_map::{Writes, parse_bytes};
 
 use super::KeyspaceSpec;
-use crate::limits::{Between, Limit, Text, Time};
+use crate::limits::{Between, Choice, Limit, Text, Time};
 use crate::rules::{Rule, between, limits, span};
 use crate::{Amount, Invalid};
 
@@ -20,6 +20,13 @@ limits! {
     JITTER: Between<f64> = between("spec.keyspaces[].jitter", 0.0, 0.5);
     MAX_ENTRY_SIZE: Size = Size;
     READ: Text = statement("spec.keyspaces[].source.postgres.read");
+    WRITE: Text = Text {
+        pattern: "[$]2",
+        matches: |text| text.contains("$2"),
+        expected: "one SQL statement in which $1 stands for the key and $2 for the value",
+        ..statement("spec.keyspaces[].source.postgres.write")
+    };
+    DELETE: Text = statement("spec.keyspaces[].source.postgres.delete");
     URL: Text = Text {
         field: "spec.keyspaces[].source.http.url",
         length: 2048,
@@ -35,6 +42,11 @@ limits! {
     EARLY_REFRESH: Between<f64> = between("spec.keyspaces[].source.earlyRefresh", 0.0, 0.5);
     FAILURES: Between<i64> = between("spec.keyspaces[].source.breaker.failures", 1, 1_000_000);
     OPEN_FOR: Period = period("spec.keyspaces[].source.breaker.openFor", "100ms", "1h");
+    WRITES: Choice<Writes> = Choice { field: "spec.keyspaces[].writes", all: Writes::ALL, name: Writes::name };
+    BATCH_SIZE: Between<i64> = between("spec.keyspaces[].writeQueue.batchSize", 1, 1000);
+    INTERVAL: Period = period("spec.keyspaces[].writeQueue.interval", "0s", "1h");
+    ATTEMPTS: Between<i64> = between("spec.keyspaces[].writeQueue.attempts", 1, 1_000_000);
+    MAX_PENDING: Between<i64> = between("spec.keyspaces[].writeQueue.maxPending", 1, 10_000_000);
 }
 
 pub(crate) const RULES: &[Rule<KeyspaceSpec>] = &[
@@ -57,6 +69,28 @@ pub(crate) const RULES: &[Rule<KeyspaceSpec>] = &[
         cel: "!has(self.jitter) || has(self.ttl)",
         holds: |keyspace| keyspace.jitter.is_none() || keyspace.ttl.is_some(),
         message: "jitter is a share of ttl: set ttl, or leave jitter out",
+    },
+    Rule {
+        scope: "spec.keyspaces[]",
+        field: WRITES.field,
+        cel: "!has(self.writes) || self.writes == 'none' || \
+              (has(self.source) && (!has(self.source.postgres) || has(self.source.postgres.write)))",
+        holds: |keyspace| {
+            let source = keyspace.source.as_ref();
+            !matches!(keyspace.writes.as_deref(), Some("through" | "behind"))
+                || source.is_some_and(|source| source.postgres.as_ref().is_none_or(|it| it.write.is_some()))
+        },
+        message: "writes need a source to go to, and with postgres a write statement",
+    },
+    Rule {
+        scope: "spec.keyspaces[]",
+        field: "spec.keyspaces[].writeQueue",
+        cel: "!has(self.writeQueue) || (has(self.writes) && self.writes != 'none')",
+        holds: |keyspace| {
+            keyspace.write_queue.is_none()
+                || keyspace.writes.as_deref().is_some_and(|writes| writes != "none")
+        },
+        message: "nothing is queued without writes: set writes to through or behind, or leave writeQueue out",
     },
 ];
 

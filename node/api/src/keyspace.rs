@@ -2,35 +2,45 @@
 
 use std::time::Duration;
 
-use shoal_map::{Backend, Keyspace, SecretRef, SecretValues, Source};
+use shoal_map::{Backend, Keyspace, SecretRef, SecretValues, Source, WriteQueue, Writes};
 
 use crate::proto::{self, source};
 use crate::wire::{self, DecodeError};
 
 pub(crate) fn encode(keyspace: &Keyspace) -> proto::Keyspace {
+    let WriteQueue { while_down, batch_size, interval, attempts, max_pending } = keyspace.queue;
+    let interval_nanos = wire::nanos(interval);
     proto::Keyspace {
         prefix: keyspace.prefix.clone(),
         ttl_nanos: keyspace.ttl.map(wire::nanos),
         jitter: keyspace.jitter,
         max_entry_bytes: keyspace.max_entry_bytes,
         source: keyspace.source.as_ref().map(encode_source),
+        writes: keyspace.writes.name().to_owned(),
+        queue: Some(proto::WriteQueue { while_down, batch_size, interval_nanos, attempts, max_pending }),
     }
 }
 
 pub(crate) fn decode(keyspace: proto::Keyspace) -> Result<Keyspace, DecodeError> {
+    let proto::WriteQueue { while_down, batch_size, interval_nanos, attempts, max_pending } =
+        keyspace.queue.ok_or(DecodeError::Missing("the write queue"))?;
+    let interval = Duration::from_nanos(interval_nanos);
+    let writes = Writes::from_name(&keyspace.writes);
     Ok(Keyspace {
         prefix: keyspace.prefix,
         ttl: keyspace.ttl_nanos.map(Duration::from_nanos),
         jitter: share("jitter", keyspace.jitter)?,
         max_entry_bytes: keyspace.max_entry_bytes,
         source: keyspace.source.map(decode_source).transpose()?,
+        writes: writes.ok_or(DecodeError::UnknownName { field: "writes", name: keyspace.writes })?,
+        queue: WriteQueue { while_down, batch_size, interval, attempts, max_pending },
     })
 }
 
 fn encode_source(source: &Source) -> proto::Source {
     let backend = match source.backend.clone() {
-        Backend::Postgres { url, read } => {
-            source::Backend::Postgres(source::Postgres { url: Some(url.into()), read })
+        Backend::Postgres { url, read, write, delete } => {
+            source::Backend::Postgres(source::Postgres { url: Some(url.into()), read, write, delete })
         }
         Backend::Http { url, authorization } => {
             source::Backend::Http(source::Http { url, authorization: authorization.map(Into::into) })
@@ -57,8 +67,8 @@ fn decode_source(source: proto::Source) -> Result<Source, DecodeError> {
         url.map(SecretRef::from).ok_or(DecodeError::Missing("the URL of a source"))
     };
     let backend = match source.backend.ok_or(DecodeError::Missing("the kind of a source"))? {
-        source::Backend::Postgres(source::Postgres { url, read }) => {
-            Backend::Postgres { url: required(url)?, read }
+        source::Backend::Postgres(source::Postgres { url, read, write, delete }) => {
+            Backend::Postgres { url: required(url)?, read, write, delete }
         }
         source::Backend::Http(source::Http { url, authorization }) => {
             Backend::Http { url, authorization: authorization.map(Into::into) }

@@ -10,7 +10,7 @@ use shoal_api::{MAX_CONTROL_BYTES, decode_map, encode_map, proto};
 use shoal_map::{
     Assignment, Backend, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Holding,
     Incarnation, Keyspace, Lead, Map, Member, MemberState, Memory, NodeId, NodeSet, Offset, PeerContact,
-    Position, Report, SecretRef, Settings, Source, Unsettled, VNODES, Vnode, VnodeUsage,
+    Position, Report, SecretRef, Settings, Source, Unsettled, VNODES, Vnode, VnodeUsage, WriteQueue, Writes,
 };
 
 const EPOCH: u64 = 1 << 40;
@@ -23,10 +23,12 @@ prop_compose! {
         [connections, breaker_failures] in any::<[u32; 2]>(),
         [jitter, early_refresh] in [0.0..1.0, 0.0..1.0],
         kind in 0..4,
+        writes in select(Writes::ALL),
+        [batch_size, attempts, max_pending] in any::<[u32; 3]>(),
     ) -> Keyspace {
         let secret = |key: &str| SecretRef { name: prefix.clone(), key: key.to_owned() };
         let backend = match kind {
-            0 => Some(Backend::Postgres { url: secret("url"), read: text }),
+            0 => Some(Backend::Postgres { url: secret("url"), read: text.clone(), write: Some(text), delete: None }),
             1 => Some(Backend::Http { url: text, authorization: Some(secret("token")) }),
             2 => Some(Backend::Redis { url: secret("url"), prefix: text }),
             _ => None,
@@ -42,7 +44,9 @@ prop_compose! {
             breaker_failures,
             breaker_open_for: Duration::from_nanos(breaker_open_for),
         });
-        Keyspace { prefix, ttl: ttl.map(Duration::from_nanos), jitter, max_entry_bytes, source }
+        let interval = Duration::from_nanos(timeout / 2);
+        let queue = WriteQueue { while_down: kind == 1, batch_size, interval, attempts, max_pending };
+        Keyspace { prefix, ttl: ttl.map(Duration::from_nanos), jitter, max_entry_bytes, source, writes, queue }
     }
 }
 

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+use crate::Writes;
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Keyspace {
     pub prefix: String,
@@ -14,6 +16,27 @@ pub struct Keyspace {
     pub jitter: f64,
     pub max_entry_bytes: Option<u64>,
     pub source: Option<Source>,
+    pub writes: Writes,
+    pub queue: WriteQueue,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriteQueue {
+    /// Writes that go through are queued while the source is down, instead of being refused.
+    pub while_down: bool,
+    pub batch_size: u32,
+    pub interval: Duration,
+    /// How often the source may refuse a write before it becomes a dead letter.
+    pub attempts: u32,
+    /// On each node.
+    pub max_pending: u32,
+}
+
+impl Default for WriteQueue {
+    fn default() -> Self {
+        let interval = Duration::from_secs(5);
+        Self { while_down: false, batch_size: 100, interval, attempts: 5, max_pending: 10_000 }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -34,7 +57,7 @@ pub struct Source {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Backend {
-    Postgres { url: SecretRef, read: String },
+    Postgres { url: SecretRef, read: String, write: Option<String>, delete: Option<String> },
     Http { url: String, authorization: Option<SecretRef> },
     Redis { url: SecretRef, prefix: String },
 }
@@ -62,6 +85,16 @@ impl Source {
             Backend::Http { authorization, .. } => authorization.as_ref(),
         };
         login.into_iter().chain(&self.ca)
+    }
+}
+
+impl Backend {
+    pub fn can_write(&self) -> bool {
+        !matches!(self, Self::Postgres { write: None, .. })
+    }
+
+    pub fn can_delete(&self) -> bool {
+        !matches!(self, Self::Postgres { delete: None, .. })
     }
 }
 

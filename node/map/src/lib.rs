@@ -10,9 +10,9 @@ mod settings;
 mod slot;
 
 pub use ids::{Epoch, Incarnation, NodeId, NodeSet, Offset, Position, Vnode};
-pub use keyspace::{Backend, Keyspace, SecretRef, SecretValues, Source};
+pub use keyspace::{Backend, Keyspace, SecretRef, SecretValues, Source, WriteQueue};
 pub use map::{Assignment, Lead, Map, Member, MemberState};
 pub use quantity::{QuantityError, parse_bytes, parse_duration, parse_millicores};
 pub use report::{Holding, Memory, PeerContact, Report, Unsettled, VnodeUsage};
-pub use settings::{Compression, Consistency, CostWeights, Eviction, EvictionPolicy, Settings};
+pub use settings::{Compression, Consistency, CostWeights, Eviction, EvictionPolicy, Settings, Writes};
 pub use slot::{VNODES, vnode_of};

@@ -62,6 +62,13 @@ named_enum!(Consistency {
     Weak = "weak",
 });
 
+named_enum!(Writes {
+    #[default]
+    None = "none",
+    Through = "through",
+    Behind = "behind",
+});
+
 named_enum!(EvictionPolicy {
     #[default]
     Adaptive = "adaptive",

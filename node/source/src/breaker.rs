@@ -24,8 +24,9 @@ impl Breaker {
         Self { limit, open_for, failures_in_a_row: 0, open: None }
     }
 
-    pub fn is_open(&self) -> bool {
-        self.open.is_some()
+    /// `None` while it is closed.
+    pub fn last_failure(&self) -> Option<&Failure> {
+        self.open.as_ref().map(|(_, failure)| failure)
     }
 
     /// Whether [`Breaker::admit`] would.

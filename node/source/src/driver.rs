@@ -15,6 +15,23 @@ pub struct Found {
     pub expires_in: Option<Duration>,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Write<'a> {
+    pub key: &'a [u8],
+    /// `None` deletes the key.
+    pub value: Option<&'a [u8]>,
+    /// For a source that has expiries.
+    pub expiry: Expiry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    Unchanged,
+    /// In Unix time.
+    AtMs(u64),
+}
+
 #[async_trait]
 pub(crate) trait Driver: Send + Sync {
     async fn connect(&self) -> Result<Box<dyn Connection>, Failure>;
@@ -24,6 +41,9 @@ pub(crate) trait Driver: Send + Sync {
 #[async_trait]
 pub(crate) trait Connection: Send {
     async fn read(&mut self, key: &[u8]) -> Result<Option<Found>, Failure>;
+
+    /// No key is among them twice. After a failure, any of them may have been made.
+    async fn write(&mut self, writes: &[Write<'_>]) -> Result<(), Failure>;
 
     /// False once it is known to be of no further use.
     fn is_open(&self) -> bool;
@@ -42,8 +62,9 @@ pub(crate) fn for_rule(
     };
     let trust = Trust::new(rule.ca.as_ref().map(|ca| &secrets.0[ca][..]))?;
     Ok(match &rule.backend {
-        Backend::Postgres { url, read } => {
-            let statements = postgres::Statements { read: read.clone() };
+        Backend::Postgres { url, read, write, delete } => {
+            let statements =
+                postgres::Statements { read: read.clone(), write: write.clone(), delete: delete.clone() };
             Box::new(postgres::Driver::new(text(url)?, statements, &trust, rule.timeout, max_value_bytes)?)
         }
         Backend::Http { url, authorization } => {

@@ -47,6 +47,11 @@ impl FailureKind {
 }
 
 impl Failure {
+    /// Whether it says nothing about what was asked, so that the same may succeed later.
+    pub fn is_outage(&self) -> bool {
+        !matches!(self.kind, FailureKind::Failed | FailureKind::Refused)
+    }
+
     pub(crate) fn too_large(max_bytes: usize) -> Self {
         FailureKind::Refused.because(format!("the value is over maxEntrySize, {max_bytes} bytes"))
     }

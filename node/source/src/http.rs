@@ -9,7 +9,9 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
-use hyper::header::{ACCEPT_ENCODING, AUTHORIZATION, HOST, HeaderMap, HeaderValue, USER_AGENT};
+use hyper::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, HeaderMap, HeaderValue, USER_AGENT,
+};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::task::JoinSet;
@@ -17,7 +19,7 @@ use tokio::task::JoinSet;
 use self::template::Template;
 use crate::FailureKind::{Failed, Lost, Refused, Unreachable};
 use crate::net::{Endpoint, Trust};
-use crate::{Failure, Found, driver};
+use crate::{Failure, Found, Write, driver};
 
 /// A body that is of no interest is read this far, to keep the connection.
 const DISCARDED_BYTES: usize = 64 << 10;
@@ -81,10 +83,14 @@ struct Connection {
 
 impl Connection {
     async fn send(&mut self, method: Method, key: &[u8], body: Bytes) -> Result<Response<Incoming>, Failure> {
-        let mut request = Request::new(Full::new(body));
+        let (body_bytes, mut request) = (body.len(), Request::new(Full::new(body)));
         *request.uri_mut() = self.site.template.target(key)?;
-        *request.method_mut() = method;
         *request.headers_mut() = self.site.headers.clone();
+        if method == Method::PUT {
+            request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+            request.headers_mut().insert(CONTENT_LENGTH, body_bytes.into());
+        }
+        *request.method_mut() = method;
         self.in_step = false;
         self.sender.ready().await.map_err(|error| Lost.caused_by(&error))?;
         self.sender.send_request(request).await.map_err(|error| Lost.caused_by(&error))
@@ -122,6 +128,19 @@ impl driver::Connection for Connection {
             StatusCode::NOT_FOUND | StatusCode::GONE => Ok(None),
             status => Err(failure(status)),
         }
+    }
+
+    async fn write(&mut self, writes: &[Write<'_>]) -> Result<(), Failure> {
+        for Write { key, value, .. } in writes {
+            let method = if value.is_some() { Method::PUT } else { Method::DELETE };
+            let response = self.send(method, key, Bytes::copy_from_slice(value.unwrap_or_default())).await?;
+            match self.status_of(response).await {
+                StatusCode::NOT_FOUND | StatusCode::GONE if value.is_none() => {}
+                status if status.is_success() => {}
+                status => return Err(failure(status)),
+            }
+        }
+        Ok(())
     }
 
     fn is_open(&self) -> bool {

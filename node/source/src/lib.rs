@@ -11,6 +11,6 @@ mod postgres;
 mod redis;
 mod source;
 
-pub use driver::Found;
+pub use driver::{Expiry, Found, Write};
 pub use failure::{Failure, FailureKind};
 pub use source::Source;

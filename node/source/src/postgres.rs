@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 use tokio_postgres::config::{Host, SslMode};
@@ -17,7 +18,7 @@ use self::meter::{Allowance, Metered};
 use self::values::{Parameter, value_of};
 use crate::FailureKind::{Failed, Lost, Refused, Unreachable};
 use crate::net::{Endpoint, Stream, Trust};
-use crate::{Failure, Found, driver};
+use crate::{Failure, Found, Write, driver};
 
 const DEFAULT_PORT: u16 = 5432;
 /// Its length, and the code that asks for TLS.
@@ -27,6 +28,8 @@ const FRAMING_BYTES: usize = 256 << 10;
 
 pub struct Statements {
     pub read: String,
+    pub write: Option<String>,
+    pub delete: Option<String>,
 }
 
 pub struct Driver {
@@ -97,6 +100,8 @@ impl driver::Driver for Driver {
             client,
             statements: self.statements.clone(),
             read: None,
+            write: None,
+            delete: None,
             allowance,
             max_value_bytes: self.max_value_bytes,
             _task: task,
@@ -108,6 +113,8 @@ struct Connection {
     client: Client,
     statements: Arc<Statements>,
     read: Option<Statement>,
+    write: Option<Statement>,
+    delete: Option<Statement>,
     allowance: Allowance,
     max_value_bytes: usize,
     _task: JoinSet<bool>,
@@ -134,6 +141,38 @@ impl driver::Connection for Connection {
             },
             _ => Err(Refused.because("the read statement returned more than one row")),
         }
+    }
+
+    /// Several are one transaction, and are sent without waiting for each other.
+    async fn write(&mut self, writes: &[Write<'_>]) -> Result<(), Failure> {
+        self.allowance.renew();
+        let mut calls = Vec::with_capacity(writes.len());
+        for write in writes {
+            let (kept, name, sql) = match write.value {
+                Some(_) => (&mut self.write, "write", &self.statements.write),
+                None => (&mut self.delete, "delete", &self.statements.delete),
+            };
+            let sql = sql.as_ref().ok_or_else(|| Refused.because(format!("it has no {name} statement")))?;
+            let mut parameters = vec![Parameter(write.key)];
+            parameters.extend(write.value.map(Parameter));
+            calls.push((prepared(&self.client, kept, (name, sql), parameters.len()).await?, parameters));
+        }
+        if let [(statement, parameters)] = &calls[..] {
+            let is_delete = parameters.len() == 1;
+            return match self.client.execute_raw(statement, parameters).await {
+                Err(error) if is_delete && error.as_db_error().is_some_and(is_about_the_key) => Ok(()),
+                outcome => outcome.map(drop).map_err(failure),
+            };
+        }
+        let transaction = self.client.transaction().await.map_err(failure)?;
+        let mut running = Vec::with_capacity(calls.len());
+        for (statement, parameters) in &calls {
+            running.push(transaction.execute_raw(statement, parameters));
+        }
+        // Those after the first to fail are refused only because of it.
+        let outcomes = join_all(running).await;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop)).map_err(failure)?;
+        transaction.commit().await.map_err(failure)
     }
 
     fn is_open(&self) -> bool {

@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use crate::FailureKind::{Failed, Lost, Refused, Unreachable};
 use crate::net::{Endpoint, Stream, Trust};
-use crate::{Failure, Found, driver};
+use crate::{Expiry, Failure, Found, Write, driver};
 
 const DEFAULT_PORT: u16 = 6379;
 const LINE_BYTES: u64 = 4 << 10;
@@ -143,6 +143,25 @@ impl driver::Connection for Connection {
             }
             _ => Err(Failed.because("the server's replies are not those of GET and PTTL")),
         }
+    }
+
+    async fn write(&mut self, writes: &[Write<'_>]) -> Result<(), Failure> {
+        let mut requests = Requests::default();
+        for write in writes {
+            let key = [self.prefix.as_bytes(), write.key].concat();
+            match (write.value, write.expiry) {
+                (None, _) => requests.push(&[b"DEL", &key]),
+                (Some(value), Expiry::Never) => requests.push(&[b"SET", &key, value]),
+                (Some(value), Expiry::Unchanged) => requests.push(&[b"SET", &key, value, b"KEEPTTL"]),
+                (Some(value), Expiry::AtMs(at_ms)) => {
+                    requests.push(&[b"SET", &key, value, b"PXAT", at_ms.to_string().as_bytes()]);
+                }
+            }
+        }
+        let replies = self.exchange(requests).await?;
+        replies
+            .iter()
+            .try_for_each(|reply| if let Value::Error(text) = reply { Err(failure(text)) } else { Ok(()) })
     }
 
     fn is_open(&self) -> bool {

@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use shoal_map::SecretValues;
+use shoal_map::{Backend, SecretValues};
 use tokio::sync::{Semaphore, watch};
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use crate::FailureKind::{Busy, Lost, Refused, Unreachable};
 use crate::breaker::{Breaker, Turn};
 use crate::driver::{self, Connection};
 use crate::pool::{Permit, Pool};
-use crate::{Failure, Found};
+use crate::{Failure, Found, Write};
 
 /// How long a call waits for a connection to be free. Its own timeout starts after that, so that a
 /// burst of misses is not taken for a failure of the source.
@@ -56,16 +56,36 @@ impl Source {
 
     /// The value, or `None` if the source has no such key, and how long the source took.
     pub async fn read(&self, key: &[u8]) -> Result<(Option<Found>, Duration), Failure> {
+        self.call(Work::Read(key)).await
+    }
+
+    /// After a failure, any of them may have been made.
+    pub async fn write(&self, writes: &[Write<'_>]) -> Result<(), Failure> {
+        self.call(Work::Write(writes)).await.map(drop)
+    }
+
+    /// Whether several writes in one call are any quicker than one after the other.
+    pub fn takes_batches(&self) -> bool {
+        !matches!(self.rule.backend, Backend::Http { .. })
+    }
+
+    /// With its wait for a connection.
+    pub fn longest_call(&self) -> Duration {
+        QUEUE_TIMEOUT + self.rule.timeout
+    }
+
+    async fn call(&self, work: Work<'_>) -> Result<(Option<Found>, Duration), Failure> {
         self.check()?;
+        let queued_until = tokio::time::Instant::now() + QUEUE_TIMEOUT;
         let pool = self.pool().await;
-        let permit = timeout(QUEUE_TIMEOUT, self.permits.clone().acquire_owned()).await;
+        let permit = timeout_at(queued_until, self.permits.clone().acquire_owned()).await;
         let permit = permit.ok().and_then(Result::ok);
         let permit = Arc::new(permit.ok_or_else(|| Busy.because("all its connections stayed busy"))?);
         let started = Instant::now();
         self.breaker.lock().admit(started)?;
         let outcome = match pool {
             // Boxed, since most calls of a burst are still in the queue.
-            Ok(pool) => Box::pin(self.call_in_time(&pool, &permit, key)).await,
+            Ok(pool) => Box::pin(self.call_in_time(&pool, &permit, work)).await,
             Err(failure) => Err(failure),
         };
         self.note(outcome.as_ref().err());
@@ -77,8 +97,9 @@ impl Source {
         self.breaker.lock().check(Instant::now())
     }
 
-    pub fn is_breaker_open(&self) -> bool {
-        self.breaker.lock().is_open()
+    /// What keeps the breaker open, if it is.
+    pub fn last_failure(&self) -> Option<Failure> {
+        self.breaker.lock().last_failure().cloned()
     }
 
     /// Ends its connections, each once it is idle. Later calls fail.
@@ -91,9 +112,9 @@ impl Source {
         self.permits.is_closed()
     }
 
-    async fn call_in_time(&self, pool: &Arc<Pool>, permit: &Permit, key: &[u8]) -> Outcome {
+    async fn call_in_time(&self, pool: &Arc<Pool>, permit: &Permit, work: Work<'_>) -> Outcome {
         let (limit, mut sent) = (self.rule.timeout, false);
-        let outcome = timeout(limit, call(pool, permit, key, &mut sent)).await;
+        let outcome = timeout(limit, call(pool, permit, work, &mut sent)).await;
         outcome.unwrap_or_else(|_| {
             let (kind, what) = if sent { (Lost, "answer") } else { (Unreachable, "connection") };
             Err(kind.because(format!("no {what} within {limit:?}")))
@@ -136,20 +157,36 @@ impl Source {
 
 type Outcome = Result<Option<Found>, Failure>;
 
+#[derive(Clone, Copy)]
+enum Work<'a> {
+    Read(&'a [u8]),
+    Write(&'a [Write<'a>]),
+}
+
+impl Work<'_> {
+    async fn on(self, connection: &mut (dyn Connection + 'static)) -> Outcome {
+        match self {
+            Self::Read(key) => connection.read(key).await,
+            Self::Write(writes) => connection.write(writes).await.map(|()| None),
+        }
+    }
+}
+
 /// An idle connection may have been closed at the other end, which shows only when it is used. The
 /// call is then made once more, on a new one.
-async fn call(pool: &Arc<Pool>, permit: &Permit, key: &[u8], sent: &mut bool) -> Outcome {
+async fn call(pool: &Arc<Pool>, permit: &Permit, work: Work<'_>, sent: &mut bool) -> Outcome {
     if let Some(mut connection) = pool.take_idle() {
         *sent = true;
-        let outcome = connection.read(key).await;
+        let outcome = work.on(&mut *connection).await;
         if connection.is_open() || !outcome.as_ref().is_err_and(|failure| failure.kind == Lost) {
             return finish(pool, connection, outcome);
         }
         pool.close_idle();
     }
-    let mut connection = pool.connect(permit.clone()).await?;
+    let connected = pool.connect(permit.clone()).await;
+    let mut connection = connected.map_err(|failure| if *sent { Lost.because(failure) } else { failure })?;
     *sent = true;
-    let outcome = connection.read(key).await;
+    let outcome = work.on(&mut *connection).await;
     finish(pool, connection, outcome)
 }
 

@@ -53,6 +53,7 @@ impl Cluster {
                 }
                 self.primaries[vnode.index()]
                     .store(assignment.primary().map_or(NO_PRIMARY, |id| id.0), Release);
+                node.keyspaces.unsearched.insert(vnode);
             }
             primary_vnodes += usize::from(assignment.primary() == Some(me));
             copies += usize::from(assignment.holders().contains(me));

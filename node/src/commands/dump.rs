@@ -9,7 +9,7 @@ use super::{Command, Error, Flags, integer};
 use crate::data::{self, Change, Effect, Slot};
 
 pub const COMMANDS: &[Command] = &[
-    Command::on_key("key.dump", 3, Flags::READ.and(Flags::INTERNAL), dump),
+    Command::on_key("key.dump", 3, Flags::READ.and(Flags::INTERNAL), dump).loading(),
     Command::on_key("key.restore", 3, Flags::GROWING_WRITE.and(Flags::INTERNAL), restore),
 ];
 

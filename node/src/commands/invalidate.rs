@@ -4,22 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use shoal_map::{NodeSet, Position, Vnode, vnode_of};
-use shoal_resp::{Args, Reply, Value};
-use shoal_store::RANKS;
+use shoal_resp::{Args, Reply};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::scan::elements;
 use super::server::replicas_holding;
-use super::steps::into_bytes;
+use super::sweep::{self, Sweep, check_pattern, count_each};
 use super::{Command, Error, Flags, is};
-use crate::client::{Caller, Port, Session, Words};
+use crate::client::{Caller, Port, Session};
 use crate::data::Slot;
 use crate::glob;
 use crate::keyspaces::{ABSENT, STALE};
 use crate::messaging::Class;
-use crate::node::all_vnodes;
-use crate::routing::{self, Merge};
+use crate::routing;
 
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.invalidate"),
@@ -37,12 +34,9 @@ pub const COMMANDS: &[Command] = &[
     Command::internal("vnode.doomed", 3, Flags::READ.and(Flags::PRIMARY), vnode_doomed),
 ];
 
-/// For a pattern, which goes to every vnode, and for a reason, which goes to the log.
-const TEXT_BYTES: usize = 1024;
-const VNODES_AT_ONCE: usize = 64;
-/// A vnode's answer ends once it has looked at this many entries, or has this much.
-const ANSWER_ENTRIES: usize = 1024;
-const ANSWER_BYTES: usize = 4 << 10;
+const REASON_BYTES: usize = 1024;
+/// A longer key is cut short in the log.
+const LOGGED_BYTES: usize = 1024;
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Patterns that this node works on in the background.
@@ -73,15 +67,15 @@ impl Order {
                 reason = words.next().filter(|_| is(word, "reason")).ok_or(Error::SYNTAX)?;
             }
         }
-        if reason.len() > TEXT_BYTES || (by == "pattern" && args[2].len() > TEXT_BYTES) {
-            return Err(Error::new(format!("ERR a pattern or a reason may have at most {TEXT_BYTES} bytes")));
+        if reason.len() > REASON_BYTES {
+            return Err(Error::new(format!("ERR a reason may have at most {REASON_BYTES} bytes")));
         }
         let client = session.client.profile.lock().address.clone();
         Ok(Self { client, db: session.db, by, target: args[2].to_vec(), waits, reason: reason.to_vec() })
     }
 
     fn audit(&self, outcome: &Result<usize, Error>) {
-        let quote = |text: &[u8]| format!("\"{}\"", text[..text.len().min(TEXT_BYTES)].escape_ascii());
+        let quote = |text: &[u8]| format!("\"{}\"", text[..text.len().min(LOGGED_BYTES)].escape_ascii());
         let (target, reason) = (quote(&self.target), quote(&self.reason));
         let (client, db, by) = (&self.client, self.db, self.by);
         match outcome {
@@ -100,7 +94,7 @@ impl Order {
 
 async fn by_key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let order = Order::parse(&caller.session, "key", args)?;
-    let mut outcome = drop_keys(caller, std::slice::from_ref(&order.target)).await;
+    let mut outcome = count_each(caller, "key.invalidate", std::slice::from_ref(&order.target)).await;
     if order.waits && outcome.is_ok() {
         outcome = reach_replicas(caller, &BTreeSet::from([vnode_of(&order.target)])).await.and(outcome);
     }
@@ -108,6 +102,7 @@ async fn by_key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> R
 }
 
 async fn by_pattern(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    check_pattern(&args[2])?;
     let (node, order) = (caller.session.node, Order::parse(&caller.session, "pattern", args)?);
     if order.waits {
         let outcome = drop_matches(caller, &order.target).await;
@@ -128,53 +123,14 @@ async fn by_pattern(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) 
     Ok(())
 }
 
-/// Returns how many of them had a value.
-async fn drop_keys(caller: &mut Caller, keys: &[Vec<u8>]) -> Result<usize, Error> {
-    let commands: Vec<Words> = keys.iter().map(|key| Words::new(&[b"key.invalidate", key])).collect();
-    Ok(caller.call_all(&commands).await?.iter().filter(|reply| **reply == Value::Integer(1)).count())
-}
-
+/// Returns how many keys had a value.
 async fn drop_matches(caller: &mut Caller, pattern: &[u8]) -> Result<usize, Error> {
-    let (mut unseen, mut cursors) = (all_vnodes(), Vec::<(Vnode, u64)>::new());
-    let (mut count, mut written) = (0, BTreeSet::new());
-    loop {
-        let room = VNODES_AT_ONCE - cursors.len();
-        cursors.extend(unseen.by_ref().take(room).map(|vnode| (vnode, 0)));
-        if cursors.is_empty() {
-            return reach_replicas(caller, &written).await.map(|()| count);
-        }
-        if caller.session.client.is_closing() {
-            return Err(Error::fixed("ERR the invalidation was stopped before its end"));
-        }
-        let keys = next_matches(caller, pattern, &mut cursors).await?;
+    let (mut sweep, mut count, mut written) = (Sweep::new("vnode.doomed", pattern), 0, BTreeSet::new());
+    while let Some(keys) = sweep.next(caller).await? {
         written.extend(keys.iter().map(|key| vnode_of(key)));
-        count += drop_keys(caller, &keys).await?;
-        tokio::task::yield_now().await;
+        count += count_each(caller, "key.invalidate", &keys).await?;
     }
-}
-
-/// Moves each cursor on, and removes those that have come to the end of their vnode.
-async fn next_matches(
-    caller: &mut Caller,
-    pattern: &[u8],
-    cursors: &mut Vec<(Vnode, u64)>,
-) -> Result<Vec<Vec<u8>>, Error> {
-    let mut requests = Vec::new();
-    for (vnode, rank) in cursors.drain(..) {
-        requests.push((vnode, Words::new(&[b"vnode.doomed", &rank.to_le_bytes(), pattern])));
-    }
-    let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
-    let mark = caller.executor.lease.mark();
-    let answers = elements(&caller.on_vnodes(requests.iter().copied(), Merge::Array).await)?;
-    caller.executor.lease.rewind(mark);
-    let mut keys = Vec::new();
-    for ((vnode, _), answer) in requests.into_iter().zip(answers) {
-        let mut answer = answer.into_elements().into_iter();
-        let rank = answer.next().and_then(|rank| rank.integer()).filter(|rank| *rank < i64::from(RANKS));
-        cursors.extend(rank.map(|rank| (vnode, rank as u64)));
-        keys.extend(answer.filter_map(into_bytes));
-    }
-    Ok(keys)
+    reach_replicas(caller, &written).await.map(|()| count)
 }
 
 /// Returns once this node's writes to `vnodes` are on every replica within reach. One that is out of
@@ -219,26 +175,13 @@ fn key_invalidate(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Re
     Ok(())
 }
 
-/// `vnode.doomed RANK PATTERN` gives the next rank, and the keys that match. It forgets their loads,
-/// which may have read what is being invalidated.
+/// It also forgets the loads of keys that match, which may have read what is being invalidated.
 fn vnode_doomed(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let (rank, db) = (routing::number(&args[1])?.min(RANKS.into()) as u32, slot.key.db);
-    if rank == 0 && db == 0 {
+    let db = slot.key.db;
+    if routing::number(&args[1])? == 0 && db == 0 {
         slot.loads.forget_where(|key| glob::matches(&args[2], key));
     }
-    let (mut keys, mut bytes, mut seen) = (Vec::new(), 0, 0);
-    let next = slot.table.walk(rank..RANKS, |entry| {
-        let in_scope = entry.db() == db || (db == 0 && matches!(entry.db(), STALE | ABSENT));
-        if in_scope && glob::matches(&args[2], entry.key()) {
-            bytes += entry.key().len() + 16;
-            keys.push(entry.key().to_vec());
-        }
-        seen += 1;
-        seen < ANSWER_ENTRIES && bytes < ANSWER_BYTES
-    });
-    slot.lease.reserve(bytes)?;
-    reply.array(1 + keys.len());
-    reply.integer(next.into());
-    keys.iter().for_each(|key| reply.bulk(key));
-    Ok(())
+    sweep::answer(slot, args, reply, |entry| {
+        entry.db() == db || (db == 0 && matches!(entry.db(), STALE | ABSENT))
+    })
 }

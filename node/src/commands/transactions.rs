@@ -110,7 +110,7 @@ fn unwatch(session: &mut Session, _: Args<'_>, reply: &mut Reply<'_>) -> Result<
 }
 
 /// Looking is enough to remove a key that has expired.
-fn look(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+pub fn look(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     reply.integer(slot.peek().is_some().into());
     Ok(())
 }

@@ -30,6 +30,9 @@ pub const COMMANDS: &[Command] = &[
         Box::pin(msetnx(caller, args, reply))
     })
     .keys_at(1, -1, 2),
+    // Unlike `EXISTS` it asks a source, which must not be written over for a key that is only not cached.
+    Command::on_key("key.exists", 2, Flags::INTERNAL.and(Flags::PRIMARY), super::transactions::look)
+        .loading(),
 ];
 
 const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
@@ -51,7 +54,7 @@ impl Place<'_> {
     }
 
     async fn exists(self, caller: &mut Caller) -> Result<bool, Error> {
-        Ok(self.call(caller, b"key.look", &[]).await?.integer() == Some(1))
+        Ok(self.call(caller, b"key.exists", &[]).await?.integer() == Some(1))
     }
 
     fn notify(self, caller: &Caller, event: &str) {
@@ -191,7 +194,7 @@ async fn smove(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Re
 }
 
 async fn msetnx(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let none_exists = !on_pairs(caller, args, b"key.look", 1).await?;
+    let none_exists = !on_pairs(caller, args, b"key.exists", 1).await?;
     if none_exists && let Err(error) = on_pairs(caller, args, b"set", 2).await {
         // None of the keys was there, so this undoes it.
         let _the_first_error_says_more = on_pairs(caller, args, b"del", 1).await;

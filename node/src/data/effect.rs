@@ -198,7 +198,7 @@ pub fn apply(change: Change<'_>, key: shoal_store::Key<'_>, table: &mut shoal_st
         Change::Remove => _ = table.remove(key),
         Change::Outlive(afterlife) => table.move_to(key, afterlife),
         Change::FlushDatabase => table.clear(Some(key.db)),
-        Change::FlushAll => table.clear(None),
+        Change::FlushAll => table.clear_unpinned(),
         Change::SwapDatabases { pair } => table.swap_databases(pair),
         Change::PutLarge { records, attributes } => {
             if let Some(kind) = Kind::from_number(attributes.kind) {

@@ -10,7 +10,7 @@ use shoal_store::{Attributes, Entry, Key, Table};
 use super::effect::{self, Change, Effect};
 use crate::client::Lease;
 use crate::commands::Error;
-use crate::keyspaces::{ABSENT, Loads, STALE};
+use crate::keyspaces::{ABSENT, Loads, PENDING, Record, STALE};
 use crate::messaging::{self, Class};
 use crate::node::Node;
 use crate::routing::{Hold, Ticket};
@@ -121,12 +121,17 @@ impl Slot<'_> {
 
     /// Drops what keyspaces know of the vnode's keys, for a change to all of database 0.
     pub fn forget_sources(&mut self) {
-        *self.loads = Loads::default();
+        self.loads.forget_where(|_| true);
         for db in [STALE, ABSENT] {
             if self.table.len_in(db) > 0 {
                 self.change_in(db, Change::FlushDatabase);
             }
         }
+    }
+
+    /// The write to this key that its source does not have yet.
+    pub fn pending(&self) -> Option<Record> {
+        Record::decode(&self.table.get(Key { db: PENDING, ..self.key })?.value()).ok()
     }
 
     /// Changes the key's entry in a hidden database.

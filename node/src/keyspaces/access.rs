@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use shoal_map::Writes;
 use shoal_resp::{Args, Reply};
 use shoal_source::Source;
 use shoal_store::{Entry, Key};
 
 use super::keyspace::Count;
 use super::loads::{self, Purpose, Stage};
-use super::{ABSENT, Keyspace, STALE, Site};
+use super::through::Through;
+use super::writes::{self, Route};
+use super::{ABSENT, Keyspace, PENDING, STALE, Site};
 use crate::commands::{Error, Flags, VnodeFn};
 use crate::data::{self, Change, Slot};
 use crate::routing::Request;
@@ -16,13 +19,15 @@ use crate::stats::Tally;
 
 pub enum Verdict {
     Run,
+    /// Run, and pass what it writes on to the source.
+    Pass(Route),
     /// Run this handler instead.
     Substitute(VnodeFn),
     /// Run on the value that has expired.
     Stale,
-    /// Until the key's load has ended.
+    /// Until the key's load, or its write to the source, has ended.
     Wait,
-    /// Not on this copy, or not while so many loads are under way.
+    /// Not on this copy, or not until there is room.
     Decline,
     Refuse(Error),
 }
@@ -42,9 +47,15 @@ pub fn admit(
     }
     let Some(source) = &keyspace.source else { return Verdict::Run };
     if site.is_primary() {
+        if let Some(Stage::Writing { .. }) = site.state.loads.stage(key.bytes) {
+            return Verdict::Wait;
+        }
         site.expire(key);
+    } else if keyspace.rule.writes == Writes::Through && site.live(key, PENDING).is_some() {
+        // The primary may yet undo it.
+        return Verdict::Decline;
     }
-    if !uses_value(request) {
+    let verdict = if !uses_value(request) {
         Verdict::Run
     } else if site.live(key, 0).or_else(|| site.live(key, ABSENT)).is_some() {
         hit(keyspace, source, site, key, request)
@@ -52,6 +63,12 @@ pub fn admit(
         miss(keyspace, source, site, key, request, tally)
     } else {
         Verdict::Decline
+    };
+    match verdict {
+        Verdict::Run if request.command.flags.has(Flags::WRITE) => {
+            writes::admit(keyspace, site, key, request)
+        }
+        other => other,
     }
 }
 
@@ -69,7 +86,11 @@ fn hit(
         Some(_) => {}
         None => {
             let is_due = |entry: Entry<'_>| is_due_for_refresh(keyspace, source, &entry, site.now_ms);
-            if site.live(key, 0).is_some_and(is_due) && site.is_primary() && source.check().is_ok() {
+            if site.live(key, 0).is_some_and(is_due)
+                && site.live(key, PENDING).is_none()
+                && site.is_primary()
+                && source.check().is_ok()
+            {
                 loads::start(keyspace, source, site, key, Purpose::Refresh);
             }
         }
@@ -85,9 +106,12 @@ fn miss(
     request: &Request<'_>,
     tally: &mut Tally,
 ) -> Verdict {
+    if writes::restore(keyspace, source, site, key) {
+        return Verdict::Run;
+    }
     let reads = !request.command.flags.has(Flags::WRITE);
     let error = match site.state.loads.stage(key.bytes) {
-        Some(Stage::Running) => return Verdict::Wait,
+        Some(Stage::Running | Stage::Writing { .. }) => return Verdict::Wait,
         Some(Stage::Failed { error, allows_stale: false }) => return Verdict::Refuse(error.clone()),
         Some(Stage::Failed { error, .. }) => error.clone(),
         Some(Stage::Landed) | None => match source.check() {
@@ -138,8 +162,13 @@ fn collect(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<()
     Ok(())
 }
 
-/// After a write has run, and as a part of it.
-pub fn conclude(keyspace: &Keyspace, slot: &mut Slot<'_>, request: &Request<'_>) {
+/// After a write has run, and as a part of it. Returns what is left to do if it goes through.
+pub fn conclude(
+    keyspace: &Arc<Keyspace>,
+    slot: &mut Slot<'_>,
+    request: &Request<'_>,
+    route: Option<Route>,
+) -> Option<Box<Through>> {
     if keyspace.source.is_some() && (slot.changed || removes(request)) {
         // What the source said before this write must not be stored, or served, after it.
         slot.loads.forget(slot.key.bytes);
@@ -149,6 +178,8 @@ pub fn conclude(keyspace: &Keyspace, slot: &mut Slot<'_>, request: &Request<'_>)
             }
         }
     }
+    // Before the default TTL, which is the cache's own.
+    let through = route.and_then(|route| writes::record(keyspace, slot, request, route));
     if slot.changed
         && !matches!(request.command.name, "persist" | "getex")
         && let Some(at_ms) = keyspace.deadline(slot.now_ms)
@@ -156,6 +187,7 @@ pub fn conclude(keyspace: &Keyspace, slot: &mut Slot<'_>, request: &Request<'_>)
     {
         slot.set_expiry(Some(at_ms));
     }
+    through
 }
 
 fn uses_value(request: &Request<'_>) -> bool {

@@ -6,14 +6,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shoal_map::SecretValues;
 use shoal_source::{Failure, Source};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
+use super::outbox::Outbox;
 use crate::clock;
 use crate::commands::Error;
 
 pub struct Keyspace {
     pub rule: shoal_map::Keyspace,
     pub source: Option<Arc<Source>>,
+    /// Wherever the source can be written to, so that a queue drains after `writes` is turned off.
+    pub outbox: Option<Arc<Outbox>>,
+    /// Further writes that go through are held, so that none waits long for a connection.
+    pub(super) through_turns: Arc<Semaphore>,
     /// Outlasts changes of the rule.
     counts: Arc<[AtomicU64; Count::NAMES.len()]>,
 }
@@ -24,10 +29,13 @@ pub enum Count {
     LoadFailures,
     Refreshes,
     StaleReads,
+    Writes,
+    WriteFailures,
 }
 
 impl Count {
-    const NAMES: [&str; 4] = ["loads", "load_failures", "refreshes", "stale_reads"];
+    const NAMES: [&str; 6] =
+        ["loads", "load_failures", "refreshes", "stale_reads", "writes", "write_failures"];
 }
 
 impl Keyspace {
@@ -44,7 +52,20 @@ impl Keyspace {
             kept.filter(|kept| kept.rule == *wanted && kept.max_value_bytes == max_bytes)
                 .unwrap_or_else(|| Arc::new(Source::new(&rule.prefix, wanted.clone(), max_bytes, secrets)))
         });
-        Self { rule, source, counts: before.map(|before| before.counts.clone()).unwrap_or_default() }
+        let outbox = (rule.source.as_ref().filter(|source| source.backend.can_write()))
+            .map(|_| before.and_then(|before| before.outbox.clone()).unwrap_or_default());
+        let connections = rule.source.as_ref().map_or(0, |source| source.connections.min(1 << 10));
+        let through_turns = Arc::new(Semaphore::new(2 * connections as usize));
+        let counts = before.map(|before| before.counts.clone()).unwrap_or_default();
+        Self { rule, source, outbox, through_turns, counts }
+    }
+
+    pub(super) fn writer(&self) -> Option<(&Source, &Outbox)> {
+        self.source.as_deref().zip(self.outbox.as_deref())
+    }
+
+    pub(super) fn has(&self, outbox: &Outbox) -> bool {
+        self.outbox.as_deref().is_some_and(|own| std::ptr::eq(own, outbox))
     }
 
     /// What the source knows a key as.
@@ -75,6 +96,10 @@ impl Keyspace {
         ))
     }
 
+    pub(super) fn write_error(&self, failure: &Failure) -> Error {
+        Error::new(format!("SOURCE cannot write to the source of keyspace {:?}: {failure}", self.rule.prefix))
+    }
+
     pub(super) fn count(&self, count: Count) {
         self.counts[count as usize].fetch_add(1, Relaxed);
     }
@@ -82,7 +107,12 @@ impl Keyspace {
     /// For `INFO`.
     pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
         let counts = Count::NAMES.into_iter().zip(self.counts.iter().map(|count| count.load(Relaxed)));
-        let is_open = self.source.as_ref().is_some_and(|source| source.is_breaker_open());
-        counts.chain([("breaker_open", is_open.into())])
+        let is_open = self.source.as_ref().is_some_and(|source| source.last_failure().is_some());
+        let (pending, dead) = self.outbox.as_ref().map_or((0, 0), |outbox| outbox.queue.lock().lengths());
+        counts.chain([
+            ("pending", pending as u64),
+            ("dead_letters", dead as u64),
+            ("breaker_open", is_open.into()),
+        ])
     }
 }

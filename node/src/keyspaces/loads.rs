@@ -2,6 +2,7 @@
 //! not get its reply from the load: it waits for it, and is then run again.
 //!
 //! A write forgets the key's load, under the vnode's lock. One that was forgotten stores nothing.
+//! A write that goes through takes the place of a load, and every request for its key waits.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ use crate::routing::Ticket;
 /// How long the outcome of a load is kept for the requests that waited for it.
 const LINGER: Duration = Duration::from_millis(500);
 /// About what a load takes while it waits for a connection, besides two copies of its key.
-const LOAD_BYTES: usize = 1 << 10;
+pub(super) const LOAD_BYTES: usize = 1 << 10;
 
 /// One vnode's. Boxed, so that a vnode with none pays one word.
 #[derive(Default)]
@@ -49,6 +50,16 @@ pub(super) enum Stage {
         error: Error,
         allows_stale: bool,
     },
+    /// Not a load, but a write on its way to the source.
+    Writing {
+        previous: Option<Previous>,
+    },
+}
+
+/// What a key held before a write, to be served as stale if that fails.
+pub(super) struct Previous {
+    pub value: Vec<u8>,
+    pub until_ms: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,11 +90,40 @@ impl Loads {
         self.0.take_if(|loads| loads.0.remove(key).is_some() && loads.0.is_empty());
     }
 
+    /// A write cannot be called back, but it forgets what it replaced.
     pub fn forget_where(&mut self, doomed: impl Fn(&[u8]) -> bool) {
         self.0.take_if(|loads| {
-            loads.0.retain(|key, _| !doomed(key));
+            loads.0.retain(|key, load| match &mut load.stage {
+                _ if !doomed(key) => true,
+                Stage::Writing { previous } => {
+                    *previous = None;
+                    true
+                }
+                _ => false,
+            });
             loads.0.is_empty()
         });
+    }
+
+    /// What it returns is closed once the key is forgotten.
+    fn begin(&mut self, key: &[u8], stage: Stage) -> oneshot::Sender<()> {
+        let (record, remembered) = oneshot::channel();
+        let load = Load { stage, waiting: Vec::new(), _remembered: remembered };
+        self.0.get_or_insert_default().0.insert(key.into(), load);
+        record
+    }
+
+    pub(super) fn lock(&mut self, key: &[u8], previous: Option<Previous>) -> oneshot::Sender<()> {
+        self.begin(key, Stage::Writing { previous })
+    }
+
+    pub(super) fn unlock(&mut self, key: &[u8]) -> Option<Previous> {
+        let previous = match &mut self.0.as_mut()?.0.get_mut(key)?.stage {
+            Stage::Writing { previous } => previous.take(),
+            _ => None,
+        };
+        self.forget(key);
+        previous
     }
 
     fn end(&mut self, key: &[u8], stage: Stage) {
@@ -105,9 +145,7 @@ pub(super) fn start(
     let (node, vnode) = (site.node, site.vnode);
     let bytes = (LOAD_BYTES + 2 * key.bytes.len()) as u32;
     let Ok(room) = node.keyspaces.load_room.try_acquire_many(bytes) else { return false };
-    let (record, remembered) = oneshot::channel();
-    let load = Load { stage: Stage::Running, waiting: Vec::new(), _remembered: remembered };
-    site.state.loads.0.get_or_insert_default().0.insert(key.bytes.into(), load);
+    let record = site.state.loads.begin(key.bytes, Stage::Running);
     keyspace.count(Count::Loads);
     if purpose == Purpose::Refresh {
         keyspace.count(Count::Refreshes);
@@ -144,10 +182,6 @@ impl Task {
         }
     }
 
-    fn key(&self) -> Key<'_> {
-        Key { db: 0, bytes: &self.key, hash: self.node.store.hash(&self.key) }
-    }
-
     fn land(&self, outcome: Result<(Option<Found>, Duration), Failure>) {
         let was_busy = outcome.as_ref().is_err_and(|failure| failure.kind == FailureKind::Busy);
         let outcome = outcome.map_err(|failure| {
@@ -171,7 +205,7 @@ impl Task {
             let intrudes =
                 self.purpose == Purpose::Refresh && site.state.hold.is_held(site.node, site.now_ms);
             // A source that works through a burst has not failed, so those with nothing else queue again.
-            let queues_again = was_busy && site.live(self.key(), STALE).is_none();
+            let queues_again = was_busy && site.live(site.key(&self.key), STALE).is_none();
             if intrudes || queues_again || !site.is_primary() || self.source.is_closed() {
                 return site.state.loads.forget(&self.key);
             }
@@ -184,7 +218,7 @@ impl Task {
     }
 
     fn store(&self, site: &mut Site<'_, '_>, found: Option<Found>, took: Duration) {
-        let key = self.key();
+        let key = site.key(&self.key);
         // Filling a gap changes nothing that a client has seen, so it must not fail a `WATCH`.
         let is_same = |value: &[u8]| found.as_ref().is_some_and(|found| found.value == value);
         let differs = site.table.get(key).is_some_and(|entry| !is_same(&entry.value()));

@@ -3,6 +3,7 @@
 use shoal_map::Vnode;
 use shoal_store::{Entry, Key, Table};
 
+use super::{PENDING, Record};
 use crate::data::{self, Change, Effect};
 use crate::node::{Node, VnodeState};
 use crate::routing::Author;
@@ -26,6 +27,14 @@ pub fn visit<R>(node: &'static Node, vnode: Vnode, work: impl FnOnce(&mut Site<'
 impl Site<'_, '_> {
     pub(super) fn is_primary(&self) -> bool {
         self.node.cluster.is_none() || self.state.copy.is_primary()
+    }
+
+    pub(super) fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        Key { db: 0, bytes, hash: self.node.store.hash(bytes) }
+    }
+
+    pub(super) fn pending(&self, key: Key<'_>) -> Option<Record> {
+        Record::decode(&self.live(key, PENDING)?.value()).ok()
     }
 
     /// The key's entry in `db`, unless it has expired.

@@ -15,6 +15,7 @@ use super::tracker::Event;
 use super::{Batch, Executor, Request};
 use crate::clock;
 use crate::cluster::Cluster;
+use crate::commands::Error;
 use crate::node::Node;
 use crate::stats::Counter;
 
@@ -62,6 +63,7 @@ impl Batch {
             match event {
                 Event::Quorum(Outcome::Committed) => self.parts[index].state = State::Done,
                 Event::Response(body) => learned |= self.unpack(node, &parcels[index], &body),
+                Event::Undone(error) => self.fail_with(index, &error),
                 Event::RunAgain => learned = true,
                 Event::Quorum(Outcome::Unknown) | Event::NoResponse => {}
             }
@@ -277,8 +279,12 @@ impl Batch {
     }
 
     fn fail(&mut self, index: usize, error: &str) {
+        self.fail_with(index, &Error::new(error.to_owned()));
+    }
+
+    fn fail_with(&mut self, index: usize, error: &Error) {
         let start = self.replies.len();
-        Reply::new(&mut self.replies, Protocol::Resp2).error(error);
+        error.write(&mut Reply::new(&mut self.replies, Protocol::Resp2));
         (self.parts[index].reply, self.parts[index].state) = (start..self.replies.len(), State::Done);
     }
 }

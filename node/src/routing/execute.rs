@@ -154,11 +154,12 @@ impl Executor {
         }
         let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
         let mut handler = request.command.vnode_handler().expect("a request is made only of such commands");
-        let mut db = key.db;
+        let (mut db, mut route) = (key.db, None);
         if let (Some(keyspace), None) = (keyspace, &refusal) {
             let mut site = Site { node, vnode: request.vnode, table: &mut table, state, now_ms: self.now_ms };
             match keyspaces::admit(keyspace, &mut site, key, request, &mut self.tally) {
                 Verdict::Run => {}
+                Verdict::Pass(onward) => route = Some(onward),
                 Verdict::Substitute(other) => handler = other,
                 Verdict::Stale => db = STALE,
                 Verdict::Refuse(error) => refusal = Some(error),
@@ -201,9 +202,10 @@ impl Executor {
         if node.cluster.is_none() || state.copy.is_primary() {
             slot.finish();
         }
-        if let (Some(keyspace), true) = (keyspace, write) {
-            keyspaces::conclude(keyspace, &mut slot, request);
-        }
+        let through = match keyspace {
+            Some(keyspace) if write => keyspaces::conclude(keyspace, &mut slot, request, route),
+            _ => None,
+        };
 
         match (slot.changed, request.command.keys.first) {
             (false, _) => {}
@@ -220,13 +222,16 @@ impl Executor {
 
         match &node.cluster {
             Some(cluster) if confirm || !self.effects.is_empty() => {
-                let mut taken = false;
-                let ticket = || {
-                    taken = confirm;
-                    confirm.then(ticket)
+                let (mut taken, mut host) = (through.is_some(), cluster.host(node, request.vnode));
+                let position = if let Some(through) = through {
+                    through.start(&self.effects, &mut state.copy, &mut host, ticket())
+                } else {
+                    let ticket = || {
+                        taken = confirm;
+                        confirm.then(ticket)
+                    };
+                    state.copy.write(&self.effects, ticket, &mut host)
                 };
-                let position =
-                    state.copy.write(&self.effects, ticket, &mut cluster.host(node, request.vnode));
                 self.effects.clear();
                 self.effects.shrink_to(KEPT_EFFECT_BYTES);
                 if write {

@@ -62,18 +62,23 @@ pub fn serve(
         respond(cluster, from, id, &results, &replies);
         return Ok(());
     }
-    let limit = executor.node.hold_limit();
-    cluster.deferred_bytes.fetch_add(replies.len(), Relaxed);
+    let (limit, deferred_bytes) = (executor.node.hold_limit(), replies.len());
+    cluster.deferred_bytes.fetch_add(deferred_bytes, Relaxed);
     tokio::spawn(async move {
         for (index, event) in tracker.collect(limit).await {
-            if let (Event::Quorum(Outcome::Committed), Attempt::Ran { ticket, .. }) =
-                (event, &mut results[index].0)
-            {
-                *ticket = false;
+            let (Attempt::Ran { ticket, .. }, reply) = &mut results[index] else { continue };
+            match event {
+                Event::Quorum(Outcome::Committed) => *ticket = false,
+                Event::Undone(error) => {
+                    let start = replies.len();
+                    error.write(&mut Reply::new(&mut replies, Protocol::Resp2));
+                    (*ticket, *reply) = (false, start..replies.len());
+                }
+                _ => {}
             }
         }
         respond(cluster, from, id, &results, &replies);
-        cluster.deferred_bytes.fetch_sub(replies.len(), Relaxed);
+        cluster.deferred_bytes.fetch_sub(deferred_bytes, Relaxed);
     });
     Ok(())
 }

@@ -9,6 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use shoal_replication::Outcome;
 
+use crate::commands::Error;
+
 #[derive(Debug)]
 pub enum Event {
     Quorum(Outcome),
@@ -17,6 +19,8 @@ pub enum Event {
     NoResponse,
     /// What the request waited for has ended. It has not run.
     RunAgain,
+    /// The write was undone, and this takes the place of its reply.
+    Undone(Box<Error>),
 }
 
 /// One thing that a batch waits for.
@@ -44,6 +48,10 @@ impl Ticket {
 
     pub fn respond(self, response: Option<Bytes>) {
         self.deliver(response.map_or(Event::NoResponse, Event::Response));
+    }
+
+    pub fn fail(self, error: Error) {
+        self.deliver(Event::Undone(Box::new(error)));
     }
 
     pub fn run_again(self) {

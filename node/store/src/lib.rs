@@ -25,6 +25,6 @@ mod write;
 pub use contents::Role;
 pub use entry::{Attributes, Entry, KINDS, Object};
 pub use expiry::Afterlife;
-pub use key::{ALL_DATABASES, DATABASES, Key, KeyHash, RANKS};
+pub use key::{ALL_DATABASES, DATABASES, Key, KeyHash, PINNED, RANKS};
 pub use store::{Config, Guard, Store, Usage};
 pub use table::Table;

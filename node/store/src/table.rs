@@ -8,7 +8,7 @@ use crate::contents::{Contents, Role};
 use crate::entry::{Entry, EntryMut};
 use crate::expiry::Afterlife;
 use crate::index::{NEVER, Place};
-use crate::key::{ALL_DATABASES, DATABASES, Key, RANKS};
+use crate::key::{ALL_DATABASES, DATABASES, Key, PINNED, RANKS};
 use crate::pace::Moment;
 use crate::policy::Standing;
 use crate::slab::{Address, Slab, Slot};
@@ -91,6 +91,15 @@ impl Table<'_> {
             Some(db) if self.len_in(db) < self.len() => self.remove_where(0..RANKS, |entry| entry.db() == db),
             _ => self.discard_all(),
         }
+    }
+
+    /// Empties every database but the pinned one.
+    pub fn clear_unpinned(&mut self) {
+        if self.len_in(PINNED) == 0 {
+            return self.clear(None);
+        }
+        self.shared.curve.forget(self.contents.tenant.vnode(), None);
+        self.remove_where(0..RANKS, |entry| entry.db() != PINNED);
     }
 
     /// Gives each of two databases the other's keys, in one pass: a rank does not depend on the database.

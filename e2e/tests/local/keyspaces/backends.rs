@@ -1,10 +1,11 @@
 //! Each kind of source, over TLS, with keys that try to be more than data.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use redis::Commands;
 use serde_json::{Value, json};
+use shoal_e2e::{Client, eventually};
 
-use super::{call, check};
+use super::{await_reply, await_rows, call, check};
 use crate::support::{Dev, Nginx, PASSWORD, Postgres, Redis, secret};
 
 const AWKWARD_KEYS: [&[u8]; 9] = [
@@ -32,10 +33,12 @@ fn distrustful(prefix: &str, source: Value) -> Value {
     keyspace
 }
 
+fn connect(dev: &Dev) -> Result<redis::Connection> {
+    Ok(redis::Client::open(format!("redis://{}", dev.node(0).plain().address))?.get_connection()?)
+}
+
 fn get(dev: &Dev, prefix: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
-    let mut connection =
-        redis::Client::open(format!("redis://{}", dev.node(0).plain().address))?.get_connection()?;
-    Ok(connection.get([prefix.as_bytes(), key].concat())?)
+    Ok(connect(dev)?.get([prefix.as_bytes(), key].concat())?)
 }
 
 #[test]
@@ -165,4 +168,67 @@ fn a_redis_gets_the_key_as_it_is_and_its_expiry_is_kept() -> Result<()> {
     // An idle connection that the server has closed costs no error.
     assert!(call(theirs, "CLIENT KILL TYPE normal")?.number()? >= 2);
     check(ours, &[("GET later", "3")])
+}
+
+#[test]
+fn each_source_takes_writes_and_deletes_with_keys_and_values_as_data() -> Result<()> {
+    let (postgres, nginx, redis) = (Postgres::start()?, Nginx::start()?, Redis::start()?);
+    postgres.sql("CREATE TABLE blobs (key bytea PRIMARY KEY, value bytea)")?;
+    let table = json!({
+        "urlFrom": secret("postgres"),
+        "read": "SELECT value FROM blobs WHERE key = $1",
+        "write": "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT (key) DO UPDATE SET value = $2",
+        "delete": "DELETE FROM blobs WHERE key = $1",
+    });
+    let pages = json!({"url": nginx.url("/pages/{key}"), "authorizationFrom": secret("token")});
+    let mut keyspaces = [
+        keyspace("p:", json!({"postgres": table})),
+        keyspace("h:", json!({"http": pages})),
+        keyspace("r:", json!({"redis": {"urlFrom": secret("redis")}})),
+    ];
+    for keyspace in &mut keyspaces {
+        (keyspace["writes"], keyspace["ttl"]) = (json!("behind"), json!("1h"));
+        keyspace["writeQueue"] = json!({"interval": "100ms"});
+    }
+    let authorities = [postgres.certificate(), nginx.certificate(), redis.certificate()].concat();
+    let token = format!("Bearer {PASSWORD}");
+    let secrets =
+        json!({"postgres": postgres.url(), "token": token, "redis": redis.url(), "ca": authorities});
+    let dev = Dev::start_with_secret(json!({"nodes": 1, "keyspaces": keyspaces}), secrets)?;
+    let (mut connection, client) = (connect(&dev)?, &mut dev.node(0).client()?);
+    let await_sent = |client: &mut Client| {
+        eventually(|| {
+            let lines = [client.info("source0")?, client.info("source1")?, client.info("source2")?];
+            ensure!(lines.iter().all(|line| line.contains(",pending=0,dead_letters=0")), "{lines:?}");
+            check(client, &[("FLUSHALL", "OK")])
+        })
+    };
+
+    std::fs::create_dir(nginx.file("/pages/a"))?;
+    let keys = || ["p:", "h:", "r:"].into_iter().flat_map(|prefix| AWKWARD_KEYS.map(|key| (prefix, key)));
+    for (prefix, key) in keys() {
+        let () = connection.set([prefix.as_bytes(), key].concat(), key)?;
+    }
+    check(
+        client,
+        &[
+            ("SET h:empty ", "OK"),
+            ("SET r:brief 1 EX 1000", "OK"),
+            ("INCR r:brief", "2"),
+            ("SET r:kept 1", "OK"),
+        ],
+    )?;
+    await_sent(client)?;
+    assert_eq!(std::fs::read(nginx.file("/pages/empty"))?, b"");
+    let theirs = &mut redis.client()?;
+    check(theirs, &[("GET brief", "2"), ("TTL kept", "-1")])?;
+    assert!((800..=1000).contains(&call(theirs, "TTL brief")?.number()?));
+    for (prefix, key) in keys() {
+        assert_eq!(get(&dev, prefix, key)?.as_deref(), Some(key));
+        let () = connection.del([prefix.as_bytes(), key].concat())?;
+    }
+    await_sent(client)?;
+    keys().try_for_each(|(prefix, key)| get(&dev, prefix, key).map(|value| assert_eq!(value, None)))?;
+    await_rows(&postgres, "SELECT count(*) FROM blobs", "0")?;
+    await_reply(theirs, "DBSIZE", "2")
 }

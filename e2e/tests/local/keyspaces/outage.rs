@@ -5,7 +5,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::eventually;
 
-use super::{await_reply, call, check, figure, in_front_of, over_table};
+use super::{await_reply, call, check, figure, in_front_of, over_table, total};
 use crate::support::{PASSWORD, Postgres};
 
 #[test]
@@ -46,7 +46,7 @@ fn while_the_source_is_stopped_stale_values_are_served_and_the_breaker_opens() -
     await_reply(client, "GET b:a", "-SOURCE")?;
     dev.replace_node(Signal::KILL, 2)?;
     check(client, &[(&get_doomed, "old")])?;
-    assert!((0..3).map(|index| figure(dev.node(index), "stale_reads")).sum::<Result<u64>>()? > 0);
+    assert!(total(&dev, "stale_reads")? > 0);
 
     postgres.resume()?;
     await_reply(client, "GET kv:a", "new")?;

@@ -80,6 +80,7 @@ fn installed(folders: impl IntoIterator<Item = PathBuf>, name: &str) -> Command 
 /// `load(key)` reads the table `kv`, counts the call, and then waits while a [`Gate`] is shut.
 const SCHEMA: &str = "
     CREATE TABLE kv (key text PRIMARY KEY, value text);
+    CREATE TABLE history (id serial, key text, value text);
     CREATE SEQUENCE loads;
     CREATE FUNCTION load(wanted text) RETURNS text LANGUAGE plpgsql AS $$
         DECLARE result text := (SELECT value FROM kv WHERE key = wanted);

@@ -2,7 +2,7 @@
 
 use shoal_map::EvictionPolicy::{self, Adaptive, CostAware, Lfu, Lru, LruK, Random, Slru, Ttl};
 use shoal_map::{Compression, CostWeights, Eviction, vnode_of};
-use shoal_store::{Attributes, Role};
+use shoal_store::{Attributes, Key, PINNED, Role};
 
 use crate::harness::{Cache, MIB, expiring, names, policy};
 
@@ -274,5 +274,22 @@ fn replicas_go_only_when_asked_for_and_join_the_policy_when_promoted() {
         cache.set_roles(|_| Role::Primary);
         assert_eq!(cache.evict(Role::Primary, 900, 0).len(), 890 - primary_keys);
         assert_eq!(cache.0.used_bytes(), 0);
+    }
+}
+
+#[test]
+fn no_policy_evicts_a_pinned_entry_on_any_copy() {
+    let policies = EvictionPolicy::ALL.iter().filter(|policy| **policy != EvictionPolicy::None);
+    for (kind, role) in
+        policies.map(|kind| (*kind, Role::Primary)).chain([(EvictionPolicy::Lru, Role::Replica)])
+    {
+        let (cache, keys) = (Cache::new(64 * MIB, policy(kind)), names("key", 0..300));
+        cache.set_roles(|_| role);
+        for name in &keys[..100] {
+            cache.with(name, |table, key| table.put(Key { db: PINNED, ..key }, b"v", PLAIN, 0));
+        }
+        cache.fill(&keys, 1, PLAIN);
+        assert_eq!(cache.evict(role, 400, 0).len(), 300, "{kind:?}");
+        assert_eq!((cache.count_present(&keys), cache.0.usage().keys), (0, 100), "{kind:?}");
     }
 }
