@@ -14,6 +14,8 @@ BASE_IMAGE ?= debian:bookworm-slim
 KIND_CLUSTER ?= shoal
 KIND_CONFIG ?= manifests/kind/cluster.yaml
 KIND_NODE_IMAGE ?=
+# For `make e2e`. The kind cluster pulls it, unless Docker has it.
+PROMETHEUS_IMAGE ?= quay.io/prometheus/prometheus:v3.5.0
 # KEEP=1 leaves the cluster of `make e2e` running. TESTS picks tests by a part of their names.
 KEEP ?=
 TESTS ?=
@@ -26,6 +28,9 @@ crd := manifests/crd.yaml
 commands := docs/commands.md
 # The page as it should be: its text down to the marker, then the table.
 commands_page := { sed '/^<!-- make generate/q' $(commands); echo; "$(target)/debug/shoal-node" --list-commands; }
+rule := manifests/monitoring/prometheus-rule.yaml
+rule_object := { printf '%s\n' '\# Generated from alerts.yaml by `make generate`.' 'apiVersion: monitoring.coreos.com/v1' \
+	'kind: PrometheusRule' 'metadata: {name: shoal}' 'spec:'; sed '1d; s/^/  /' manifests/monitoring/alerts.yaml; }
 kubectl := kubectl --context kind-$(KIND_CLUSTER)
 docker_build := DOCKER_BUILDKIT=1 docker build --file Dockerfile --tag $(IMAGE) \
 	--build-arg RUST_IMAGE=$(RUST_IMAGE) --build-arg BASE_IMAGE=$(BASE_IMAGE)
@@ -52,8 +57,11 @@ lint: build ## Check formatting, clippy, and that generated files are current
 		{ echo "$(crd) is out of date: run make generate" >&2; exit 1; }
 	$(commands_page) | diff --unified $(commands) - || \
 		{ echo "$(commands) is out of date: run make generate" >&2; exit 1; }
+	$(rule_object) | diff --unified $(rule) - || \
+		{ echo "$(rule) is out of date: run make generate" >&2; exit 1; }
 
-generate: build ## Write the CRD and the list of commands from the Rust source
+generate: build ## Write the CRD, the list of commands and the PrometheusRule from their sources
+	$(rule_object) >$(rule)
 	page=$$($(commands_page)); printf '%s\n' "$$page" >$(commands)
 	"$(target)/debug/shoal-operator" crd >$(crd)
 
@@ -93,11 +101,15 @@ down: ## Delete the kind cluster
 # The tests freeze and drain hosts, so they get a cluster and a kubeconfig of their own.
 e2e: export KUBECONFIG := $(target)/e2e.kubeconfig
 e2e: export SHOAL_KIND_CLUSTER := $(KIND_CLUSTER)-e2e
+e2e: export SHOAL_PROMETHEUS_IMAGE := $(PROMETHEUS_IMAGE)
 e2e: ## Run the tests on a kind cluster that is made for them
 	cargo test --workspace --test kind --no-run
 	$(if $(KEEP),,trap 'kind delete cluster --name $(SHOAL_KIND_CLUSTER)' EXIT;) \
 	$(MAKE) up KIND_CLUSTER=$(SHOAL_KIND_CLUSTER) KIND_CONFIG=e2e/tests/kind/cluster.yaml IMAGE=shoal:e2e; \
 	kubectl --context kind-$(SHOAL_KIND_CLUSTER) --namespace default delete cachecluster/demo; \
+	if docker image inspect $(PROMETHEUS_IMAGE) >/dev/null 2>&1; then \
+		kind load docker-image --name $(SHOAL_KIND_CLUSTER) --nodes $(SHOAL_KIND_CLUSTER)-worker $(PROMETHEUS_IMAGE); \
+	fi; \
 	cargo test --workspace --test kind -- --test-threads 3 $(TESTS)
 
 .PHONY: clients fuzz

@@ -1,10 +1,12 @@
 //! The CacheCluster resource: types, defaults and validation.
 
+mod autoscaling;
 mod definition;
 mod encoding;
 mod keyspaces;
 mod limits;
 mod manifest;
+mod monitoring;
 mod resolve;
 mod rules;
 mod secrets;
@@ -13,10 +15,14 @@ mod spec;
 mod status;
 pub mod yaml;
 
+pub use autoscaling::{
+    Autoscaling, AutoscalingSpec, AutoscalingStatus, Login, Prometheus, Queries, SignalsStatus,
+};
 pub use definition::{crd, crd_yaml};
 pub use keyspaces::KeyspaceSpec;
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest, read_secrets};
+pub use monitoring::MonitoringSpec;
 pub use resolve::Resolved;
 pub use secrets::{SecretKey, Secrets};
 pub use spec::{

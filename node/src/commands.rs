@@ -47,6 +47,7 @@ mod transfers;
 
 pub use error::Error;
 pub use manual::manual;
+pub use steps::keep;
 pub use table::{Command, Flags, Handler, SessionFn, VnodeFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use access::{Verdict, admit, conclude};
 pub use behind::send_behind;
-pub use keyspace::Keyspace;
+pub use keyspace::{FIGURES, Keyspace};
 pub use loads::Loads;
 use parking_lot::RwLock;
 pub use record::Record;

@@ -1,7 +1,9 @@
 //! Runs CacheClusters on Kubernetes or as local processes.
 
+pub mod autoscaling;
 pub mod kubernetes;
 pub mod local;
+pub mod metrics;
 pub mod pki;
 mod sources;
 pub mod spec;

@@ -1,6 +1,7 @@
 //! `shoal-operator dev`: a CacheCluster as child processes on loopback, under the same supervisor
 //! as on Kubernetes.
 
+mod autoscaling;
 mod console;
 mod directory;
 mod fleet;
@@ -14,18 +15,21 @@ use std::time::Duration;
 
 use shoal_crds::Resolved;
 use shoal_map::SecretValues;
+use shoal_telemetry::logs::Logs;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
+use self::autoscaling::Wishes;
 use self::console::say;
 use self::directory::Directory;
 use self::fleet::Fleet;
 use self::launch::{Launcher, Ports, Template};
 use self::manifest::Manifest;
 use self::platform::Local;
-use crate::spec::planner_spec;
-use crate::supervisor::{Desired, Inputs, Supervisor};
+use crate::autoscaling::nodes_in_force;
+use crate::metrics::{Meter, Outcome, Registry};
+use crate::supervisor::{Inputs, Supervisor};
 
 /// How often the file is read, and nodes that wait to start or to stop are looked at.
 const TICK: Duration = Duration::from_millis(100);
@@ -34,7 +38,8 @@ const TICK: Duration = Duration::from_millis(100);
 pub struct Args {
     /// A YAML file with one CacheCluster. Edits are applied while the cluster runs
     pub file: PathBuf,
-    /// Node i listens from this port + 10i: +0 plain, +1 cluster, +2 peer, +3 metrics
+    /// Node i listens from this port + 10i: +0 plain, +1 cluster, +2 peer, +3 metrics. The operator's
+    /// own metrics are at this port + 9
     #[arg(long, value_name = "PORT", default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
     pub base_port: u16,
     /// Keeps the map, the certificates, the nodes' logs and status.json [default: a temporary one]
@@ -43,6 +48,8 @@ pub struct Args {
     /// Only check the file, and print the spec with its defaults filled in
     #[arg(long)]
     pub check: bool,
+    #[command(flatten)]
+    pub logs: Logs,
 }
 
 /// Runs until a signal asks it to stop.
@@ -54,19 +61,37 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let ports = Ports::new(args.base_port);
     let directory = Directory::open(args.data_dir.as_deref(), manifest.name())?;
-    ports.check_first(manifest.spec().nodes)?;
+    let report = directory.load_report()?;
+    ports.check_range(most_nodes(manifest.spec()))?;
+    ports.check_first(nodes_in_force(manifest.spec(), report.as_ref().map(|report| &report.status)))?;
+    let registry = Arc::new(Registry::default());
+    registry.set_leading(true);
+    let meter = registry.meter(manifest.namespace(), manifest.name());
+    tokio::spawn(registry.serve(ports.listen_for_operator().await?));
     let credentials = directory.issue_certificates()?;
     let cluster = directory.cluster_id().to_owned();
-    let fleet = Fleet::new(Launcher::new(&directory, manifest.name(), ports)?, Template::of(manifest.spec()));
+    let launcher = Launcher::new(&directory, &manifest, ports, args.logs)?;
+    let fleet = Fleet::new(launcher, Template::of(manifest.spec()));
     let processes = fleet.subscribe();
     say(format!("Starting {} from {}; its files are in {}", manifest.name(), args.file.display(), directory));
 
-    let platform = Arc::new(Local::new(directory, fleet, ports));
-    let (desired, wishes) = watch::channel(Desired { spec: planner_spec(manifest.spec()), generation: 1 });
+    let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone(), report));
+    let wishes = Wishes::new(platform.clone(), &manifest);
     let secrets = watch::Sender::new(manifest.source_secrets());
-    let inputs = Inputs { cluster, credentials, desired: wishes, processes, secrets: secrets.subscribe() };
+    let inputs = Inputs {
+        cluster,
+        credentials,
+        desired: wishes.desired.subscribe(),
+        processes,
+        secrets: secrets.subscribe(),
+        meter: meter.clone(),
+    };
     let supervisor = Supervisor::start(platform.clone(), inputs);
-    let outcome = follow(manifest, &platform, &desired, &secrets, ports).await;
+    meter.count_reconcile(Outcome::Success);
+    let outcome = tokio::select! {
+        outcome = follow(manifest, &platform, &wishes, &secrets, ports, &meter) => outcome,
+        () = wishes.autoscale() => Ok(()),
+    };
     drop(supervisor);
     platform.close();
     say("Stopped");
@@ -76,9 +101,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn follow(
     mut manifest: Manifest,
     platform: &Local,
-    desired: &watch::Sender<Desired>,
+    wishes: &Wishes,
     secrets: &watch::Sender<SecretValues>,
     ports: Ports,
+    meter: &Meter,
 ) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -90,24 +116,35 @@ async fn follow(
             _ = interrupt.recv() => return Ok(()),
             _ = terminate.recv() => return Ok(()),
             _ = child_ended.recv() => {}
-            _ = ticks.tick() => match manifest.poll(|spec| ports.check_range(spec.nodes)) {
-                Ok(Some(spec)) => apply(spec, platform, desired),
+            _ = ticks.tick() => match manifest.poll(|spec| ports.check_range(most_nodes(spec))) {
+                Ok(Some(spec)) => {
+                    apply(spec, platform, wishes);
+                    meter.count_reconcile(Outcome::Success);
+                }
                 Ok(None) => {}
-                Err(error) => console::warn("EditRefused", format!("{error:#}; the cluster stays as it was")),
+                Err(error) => {
+                    meter.count_reconcile(Outcome::Error);
+                    console::warn("EditRefused", format!("{error:#}; the cluster stays as it was"));
+                }
             },
         }
         let values = manifest.source_secrets();
         if *secrets.borrow() != values {
             secrets.send_replace(values);
         }
+        wishes.set_secrets(manifest.secrets());
         platform.change_fleet(|_| {});
     }
 }
 
-fn apply(spec: &Resolved, platform: &Local, desired: &watch::Sender<Desired>) {
-    let generation = desired.borrow().generation + 1;
+fn most_nodes(spec: &Resolved) -> u8 {
+    spec.autoscaling.as_ref().map_or(0, |autoscaling| autoscaling.policy.max_nodes as u8).max(spec.nodes)
+}
+
+fn apply(spec: &Resolved, platform: &Local, wishes: &Wishes) {
+    let generation = wishes.desired.borrow().generation + 1;
     console::note("EditApplied", format!("generation {generation}"));
     // First, or the new generation could read as ready before its nodes are seen to be outdated.
     platform.change_fleet(|fleet| fleet.set_template(Template::of(spec)));
-    desired.send_replace(Desired { spec: planner_spec(spec), generation });
+    wishes.set_spec(spec, generation);
 }

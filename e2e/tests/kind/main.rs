@@ -6,8 +6,10 @@ mod alone {
     mod drain;
     mod frozen_zone;
     mod leader_change;
+    mod monitoring;
     mod operator_down;
 }
+mod autoscaling;
 mod edits_by_hand;
 mod failing_apply;
 mod first_use;

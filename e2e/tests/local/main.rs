@@ -1,6 +1,7 @@
 //! Clusters of real processes on loopback. Build the programs first: `cargo build --workspace --bins`.
 
 mod anti_entropy;
+mod autoscaling;
 mod client_habits;
 mod cluster_port;
 mod collections;
@@ -13,6 +14,7 @@ mod keyspaces;
 mod lagging_replica;
 mod linearizability;
 mod live_changes;
+mod monitoring;
 mod operator_outage;
 mod peer_port;
 mod requests_during_moves;

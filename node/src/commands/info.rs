@@ -14,6 +14,7 @@ use super::{Command, Error, Flags, is};
 use crate::client::{Port, Session};
 use crate::clock;
 use crate::diagnostics::vitals;
+use crate::keyspaces::FIGURES;
 use crate::limits::DATABASES;
 use crate::messaging::Kind;
 use crate::node::{Node, all_vnodes, random_bytes};
@@ -253,8 +254,11 @@ fn sources(session: &Session, fields: &mut Fields) {
     let keyspaces = session.node.keyspaces.all();
     for (index, keyspace) in keyspaces.iter().filter(|keyspace| keyspace.source.is_some()).enumerate() {
         let prefix: String = keyspace.rule.prefix.bytes().map(encode).collect();
-        let figures: Vec<String> =
-            keyspace.figures().map(|(name, count)| format!("{name}={count}")).collect();
+        let figures: Vec<String> = FIGURES
+            .iter()
+            .zip(keyspace.figures())
+            .map(|((name, ..), count)| format!("{name}={count}"))
+            .collect();
         fields.add(&format!("source{index}"), format!("prefix={prefix},{}", figures.join(",")));
     }
 }

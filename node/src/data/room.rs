@@ -85,7 +85,8 @@ pub fn make_room_for_replica(node: &'static Node, now_ms: u64) {
     }
 }
 
-fn evicts_anything(node: &Node) -> bool {
+/// Whether any key may go to make room. If not, a full node refuses writes.
+pub fn evicts_anything(node: &Node) -> bool {
     let eviction = node.settings().eviction;
     eviction.policy != EvictionPolicy::None && !eviction.only_with_ttl
 }
@@ -171,7 +172,8 @@ pub async fn tend(node: &'static Node) {
         let expiring = node.store.expire_or_move(now_ms, STEP_ENTRIES, replicate_expiry(node, now_ms));
         let evicting =
             used_bytes(node) > watermark(node) && evict(node, STEP_BYTES, BACKGROUND_FLOOR, now_ms);
-        if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting {
+        let shedding = messaging::shed_interests(node);
+        if node.store.maintain(now_ms, STEP_ENTRIES) || expiring || evicting || shedding {
             tokio::task::yield_now().await;
         } else {
             let _woken_or_due = tokio::time::timeout(IDLE_INTERVAL, node.pressure.rising.notified()).await;

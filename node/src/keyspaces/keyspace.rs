@@ -20,7 +20,7 @@ pub struct Keyspace {
     /// Further writes that go through are held, so that none waits long for a connection.
     pub(super) through_turns: Arc<Semaphore>,
     /// Outlasts changes of the rule.
-    counts: Arc<[AtomicU64; Count::NAMES.len()]>,
+    counts: Arc<[AtomicU64; COUNTS]>,
 }
 
 #[derive(Clone, Copy)]
@@ -33,10 +33,23 @@ pub enum Count {
     WriteFailures,
 }
 
-impl Count {
-    const NAMES: [&str; 6] =
-        ["loads", "load_failures", "refreshes", "stale_reads", "writes", "write_failures"];
-}
+/// A figure's name in `INFO`, its metric, and what it tells.
+pub type Figure = (&'static str, &'static str, &'static str);
+
+/// The first [`COUNTS`] are those of [`Count`], and the rest can fall too.
+#[rustfmt::skip]
+pub const FIGURES: [Figure; 9] = [
+    ("loads", "source_loads_total", "Loads from the source that were started."),
+    ("load_failures", "source_load_failures_total", "Loads that failed."),
+    ("refreshes", "source_refreshes_total", "Loads of a key that had not expired yet."),
+    ("stale_reads", "source_stale_reads_total", "Reads that were answered with an expired value."),
+    ("writes", "source_writes_total", "Writes that the source has taken."),
+    ("write_failures", "source_write_failures_total", "Attempts at a write that failed."),
+    ("pending", "source_pending_writes", "Writes that this node has queued for the source."),
+    ("dead_letters", "source_dead_letters", "Writes that this node has stopped sending."),
+    ("breaker_open", "source_breaker_open", "Whether the breaker is open."),
+];
+const COUNTS: usize = Count::WriteFailures as usize + 1;
 
 impl Keyspace {
     /// `before` had the same prefix. No value on this node is longer than `value_bytes`.
@@ -104,15 +117,13 @@ impl Keyspace {
         self.counts[count as usize].fetch_add(1, Relaxed);
     }
 
-    /// For `INFO`.
-    pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let counts = Count::NAMES.into_iter().zip(self.counts.iter().map(|count| count.load(Relaxed)));
-        let is_open = self.source.as_ref().is_some_and(|source| source.last_failure().is_some());
+    /// In the order of [`FIGURES`].
+    pub fn figures(&self) -> [u64; FIGURES.len()] {
         let (pending, dead) = self.outbox.as_ref().map_or((0, 0), |outbox| outbox.queue.lock().lengths());
-        counts.chain([
-            ("pending", pending as u64),
-            ("dead_letters", dead as u64),
-            ("breaker_open", is_open.into()),
-        ])
+        let is_open = self.source.as_ref().is_some_and(|source| source.last_failure().is_some());
+        let levels = [pending as u64, dead as u64, is_open.into()];
+        std::array::from_fn(|at| {
+            self.counts.get(at).map_or_else(|| levels[at - COUNTS], |it| it.load(Relaxed))
+        })
     }
 }

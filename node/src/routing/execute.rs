@@ -154,9 +154,14 @@ impl Executor {
         }
         let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
         let mut handler = request.command.vnode_handler().expect("a request is made only of such commands");
+        let frozen_ms = request
+            .token
+            .filter(|_| !flags.has(Flags::IGNORES_HOLD))
+            .and_then(|_| state.hold.held_since(self.now_ms));
+        let now_ms = frozen_ms.unwrap_or(self.now_ms);
         let (mut db, mut route) = (key.db, None);
         if let (Some(keyspace), None) = (keyspace, &refusal) {
-            let mut site = Site { node, vnode: request.vnode, table: &mut table, state, now_ms: self.now_ms };
+            let mut site = Site { node, vnode: request.vnode, table: &mut table, state, now_ms };
             match keyspaces::admit(keyspace, &mut site, key, request, &mut self.tally) {
                 Verdict::Run => {}
                 Verdict::Pass(onward) => route = Some(onward),
@@ -176,6 +181,7 @@ impl Executor {
             return Attempt::Ran { ticket: false, written: None };
         }
 
+        let counted = (self.tally.hits, self.tally.misses);
         let mut slot = Slot {
             node,
             copy: &state.copy,
@@ -183,7 +189,7 @@ impl Executor {
             loads: &mut state.loads,
             changed: false,
             quiet: false,
-            now_ms: self.now_ms,
+            now_ms,
             table,
             key: Key { db, ..key },
             effects: node.cluster.is_some().then_some(&mut self.effects),
@@ -195,6 +201,8 @@ impl Executor {
             out.truncate(start);
             if let Error::NoRoom(bytes) = error {
                 assert!(self.effects.is_empty(), "a command must reserve its reply before it writes");
+                // It will be run again, and counted then.
+                (self.tally.hits, self.tally.misses) = counted;
                 return Attempt::NoRoom(bytes);
             }
             error.write(&mut Reply::new(out, request.protocol));

@@ -1,5 +1,5 @@
 //! One CacheCluster's task. Its loops never wait for each other: this one feeds the supervisor, one
-//! applies the children, one reads the Secrets of sources, and one writes the status.
+//! applies the children, one reads the Secrets of sources, one writes the status, and one runs the autoscaler.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,8 +9,9 @@ use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{Node, Pod, Secret};
 use kube::{Api, Client, Resource, ResourceExt as _};
 use shoal_api::tls::Credentials;
-use shoal_crds::{Resolved, SecretKey};
+use shoal_crds::{MonitoringSpec, Resolved, SecretKey};
 use shoal_map::SecretValues;
+use shoal_telemetry::logs::Logs;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -20,6 +21,8 @@ use super::lease::Lease;
 use super::objects::{Evictions, Owner, ZONE_LABEL};
 use super::revision::Revision;
 use super::{call, cause, pods, reporter, sources};
+use crate::autoscaling::{self, nodes_in_force};
+use crate::metrics::{Meter, Registry};
 use crate::spec::planner_spec;
 use crate::status::Obstacle;
 use crate::supervisor::{Desired, Inputs, Processes, Status, Supervisor};
@@ -32,12 +35,15 @@ pub struct Context {
     pub lease: Lease,
     pub caches: Caches,
     pub default_image: String,
+    pub node_logs: Logs,
+    pub metrics: Arc<Registry>,
 }
 
 /// What one cluster's loops and its supervisor tell each other.
 pub struct Cluster {
     pub context: Arc<Context>,
     pub owner: Owner,
+    pub meter: Arc<Meter>,
     pub wanted: watch::Sender<Wanted>,
     pub applied: watch::Sender<Applied>,
     pub credentials: watch::Sender<Option<Credentials>>,
@@ -56,6 +62,7 @@ pub struct Wanted {
     pub revision: Option<Revision>,
     pub replicas: Option<usize>,
     pub evictions: Option<Evictions>,
+    pub monitoring: Option<MonitoringSpec>,
 }
 
 impl Cluster {
@@ -84,9 +91,11 @@ pub fn update<T: Clone + PartialEq>(channel: &watch::Sender<T>, change: impl FnO
 
 pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<()>) {
     let (wanted, applied, credentials, supervised, unfed, secrets, unread) = Default::default();
+    let meter = context.metrics.meter(&owner.namespace, &owner.name);
     let cluster = Arc::new(Cluster {
         context,
         owner,
+        meter,
         wanted,
         applied,
         credentials,
@@ -100,13 +109,15 @@ pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<(
         feed.run(changes.clone()),
         children::reconcile(&cluster, changes.clone()),
         sources::follow(&cluster, changes.clone()),
+        autoscaling::run(&*cluster, changes.clone(), cluster.supervised.subscribe()),
         reporter::report(&cluster, changes),
     );
 }
 
 struct Feed {
     cluster: Arc<Cluster>,
-    /// The latest valid spec and its generation. Failover goes on by it while a later one is invalid.
+    /// The latest valid spec, with the number of nodes in force, and its generation. Failover goes on
+    /// by it while a later one is invalid.
     spec: Option<(Resolved, i64)>,
     /// By host.
     zones: HashMap<String, String>,
@@ -137,7 +148,11 @@ impl Feed {
 
     fn read_spec(&mut self) -> Result<(), Obstacle> {
         if let Some(object) = self.cluster.context.caches.cluster(&self.cluster.owner) {
-            let resolved = resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let mut resolved =
+                resolve(&object).map_err(|message| Obstacle { reason: "InvalidSpec", message })?;
+            let status =
+                object.0.as_ref().ok().and_then(|object| object.status.as_ref()?.autoscaling.as_ref());
+            resolved.nodes = nodes_in_force(&resolved, status);
             self.spec = Some((resolved, object.meta().generation.unwrap_or_default()));
         }
         Ok(())
@@ -159,7 +174,10 @@ impl Feed {
             Some((owner.ordinal_of(pod)?, pods::process(owner, pod, zone, outdated)))
         };
         let processes = pods.iter().filter_map(process).collect();
-        update(&cluster.wanted, |wanted| (wanted.generation, wanted.revision) = (generation, Some(revision)));
+        update(&cluster.wanted, |wanted| {
+            (wanted.generation, wanted.revision) = (generation, Some(revision));
+            wanted.monitoring = Some(spec.monitoring.clone());
+        });
         self.supervise(Desired { spec: planner_spec(&spec), generation }, processes);
         Ok(())
     }
@@ -177,6 +195,7 @@ impl Feed {
                 desired: desired.subscribe(),
                 processes: processes.subscribe(),
                 secrets: self.cluster.secrets.subscribe(),
+                meter: self.cluster.meter.clone(),
             };
             let supervisor = Supervisor::start(self.cluster.clone(), inputs);
             self.running = Some(Running { desired, processes, _supervisor: supervisor });

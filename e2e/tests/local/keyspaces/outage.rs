@@ -6,7 +6,7 @@ use serde_json::json;
 use shoal_e2e::eventually;
 
 use super::{await_reply, call, check, figure, in_front_of, over_table, total};
-use crate::support::{PASSWORD, Postgres};
+use crate::support::{PASSWORD, Postgres, http_get};
 
 #[test]
 fn while_the_source_is_stopped_stale_values_are_served_and_the_breaker_opens() -> Result<()> {
@@ -34,6 +34,10 @@ fn while_the_source_is_stopped_stale_values_are_served_and_the_breaker_opens() -
         check(client, &[(&format!("GET kv:{tag}{failures}"), error)])?;
     }
     assert_eq!(figure(dev.node(0), "breaker_open")?, 1);
+    let page = http_get(dev.node(0).http_port(), "/metrics")?;
+    let is_open =
+        |line: &str| line.starts_with("shoal_source_breaker_open{") && line.ends_with(r#"keyspace="kv:"} 1"#);
+    assert!(page.lines().any(is_open), "{page}");
     let mut fresh = 6..;
     eventually(|| check(client, &[(&format!("GET kv:{tag}{:?}", fresh.next()), "-its breaker is open")]))?;
 

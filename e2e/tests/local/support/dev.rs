@@ -88,7 +88,11 @@ impl Dev {
 
     /// Does not wait for anything.
     pub fn spawn(spec: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
-        Self::spawn_file(manifest(&spec), String::new(), ports, adjust)
+        Self::spawn_manifest(manifest(&spec), ports, adjust)
+    }
+
+    pub fn spawn_manifest(manifest: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
+        Self::spawn_file(manifest, String::new(), ports, adjust)
     }
 
     /// With a Secret named `test`, which has the keys and values of `data`.
@@ -190,6 +194,12 @@ impl Dev {
 
     fn save(&self) -> Result<()> {
         Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest) + &self.appendix)?)
+    }
+
+    /// Makes `document` the second one of the file, until the next edit.
+    pub fn put_beside(&self, document: &Value) -> Result<()> {
+        let text = format!("{}---\n{}", yaml::write(&self.manifest), yaml::write(document));
+        Ok(fs::write(self.path("cluster.yaml"), text)?)
     }
 
     pub fn apply(&mut self, patch: Value) -> Result<Status> {

@@ -5,14 +5,16 @@ mod history;
 mod load;
 mod nodes;
 mod phase;
+mod prometheus;
 mod proxy;
 mod rig;
 mod sources;
 
-pub use dev::{Dev, manifest, merge};
+pub use dev::{Dev, Status, manifest, merge};
 pub use history::{Clients, Verdict};
 pub use load::Load;
-pub use nodes::{Node, Ports, is_running, peak_memory_bytes, program, send};
+pub use nodes::{Node, Ports, http_get, is_running, peak_memory_bytes, program, send};
 pub use phase::Phase;
+pub use prometheus::Prometheus;
 pub use rig::Rig;
 pub use sources::{Nginx, PASSWORD, Postgres, Redis, secret};
