@@ -3,6 +3,7 @@
 mod autoscaling;
 mod definition;
 mod encoding;
+mod hot_keys;
 mod keyspaces;
 mod limits;
 mod manifest;
@@ -19,6 +20,7 @@ pub use autoscaling::{
     Autoscaling, AutoscalingSpec, AutoscalingStatus, Login, Prometheus, Queries, SignalsStatus,
 };
 pub use definition::{crd, crd_yaml};
+pub use hot_keys::HotKeysSpec;
 pub use keyspaces::KeyspaceSpec;
 pub use limits::Invalid;
 pub use manifest::{ManifestError, read_manifest, read_secrets};

@@ -71,6 +71,7 @@ fn settings(spec: &CacheClusterSpec) -> Result<Settings, Invalid> {
             enabled: spec.compression.enabled,
             min_bytes: rules::MIN_SIZE.read(&spec.compression.min_size)?,
         },
+        hot_reads_per_second: spec.hot_keys.resolve()?,
         move_bytes_per_second: rules::BYTES_PER_SECOND.read(&spec.rebalance.bytes_per_second)?,
         keyspaces: crate::keyspaces::resolve(&spec.keyspaces)?,
     })

@@ -37,6 +37,7 @@ limits! {
     BATCH_TIMEOUT: Time = Time(span("spec.rebalance.batchTimeout", "1s", "24h"));
     BYTES_PER_SECOND: Bytes = Bytes(span("spec.rebalance.bytesPerSecond", "1Ki", "1Ti"));
     MIN_SIZE: Bytes = Bytes(span("spec.compression.minSize", "0", "1Gi"));
+    HOT_READS_PER_SECOND: Between<i64> = between("spec.hotKeys.readsPerSecond", 1, 1_000_000_000);
 }
 
 pub(crate) const fn between<T>(field: &'static str, min: T, max: T) -> Between<T> {

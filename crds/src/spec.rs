@@ -11,7 +11,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use shoal_map::{Consistency, CostWeights, EvictionPolicy};
 
-use crate::{AutoscalingSpec, CacheClusterStatus, KeyspaceSpec, MonitoringSpec};
+use crate::{AutoscalingSpec, CacheClusterStatus, HotKeysSpec, KeyspaceSpec, MonitoringSpec};
 
 /// The cache that you want. Every field is optional.
 #[derive(Clone, Debug, PartialEq, CustomResource, Deserialize, Serialize, JsonSchema)]
@@ -60,6 +60,8 @@ pub struct CacheClusterSpec {
     pub rebalance: RebalanceSpec,
     /// Compression of stored values, which clients never see. Changes apply live.
     pub compression: CompressionSpec,
+    /// Spreads the reads of a much-read key over all nodes. Changes apply live.
+    pub hot_keys: HotKeysSpec,
     /// Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to
     /// load from and write to. The longest prefix that a key has decides. Changes apply live.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -81,6 +83,7 @@ impl Default for CacheClusterSpec {
             eviction: EvictionSpec::default(),
             rebalance: RebalanceSpec::default(),
             compression: CompressionSpec::default(),
+            hot_keys: HotKeysSpec::default(),
             keyspaces: Vec::new(),
             monitoring: MonitoringSpec::default(),
         }

@@ -17,6 +17,7 @@
 - spec: {replication: null, image: null}
 - spec: {eviction: {policy: cost-aware, onlyWithTtl: true, weights: {frequency: 1, size: 0, cost: 0.75}}}
 - spec: {eviction: {policy: none}, compression: {enabled: false, minSize: 0}}
+- spec: {hotKeys: {enabled: false, readsPerSecond: 1}}
 - spec: {rebalance: {batchKeys: 1, batchTimeout: 2h, bytesPerSecond: 50k}}
 - spec: {autoscaling: {prometheus: &prometheus {url: "http://prometheus.monitoring:9090"}}}
 - spec:
@@ -72,6 +73,7 @@
 - {spec: {rebalance: {batchKeys: 0}}, field: spec.rebalance.batchKeys, says: "1"}
 - {spec: {rebalance: {batchTimeout: soon}}, field: spec.rebalance.batchTimeout, says: a duration}
 - {spec: {rebalance: {bytesPerSecond: 0}}, field: spec.rebalance.bytesPerSecond, says: from 1Ki}
+- {spec: {hotKeys: {readsPerSecond: 0}}, field: spec.hotKeys.readsPerSecond, says: "1"}
 - {spec: {compression: {minSize: Ki}}, field: spec.compression.minSize, says: a quantity}
 - {spec: {autoscaling: {}}, field: spec.autoscaling.prometheus.url, says: needs the url}
 - {spec: {autoscaling: {prometheus: {url: "prometheus:9090"}}}, field: spec.autoscaling.prometheus.url, says: an address such as}

@@ -28,6 +28,7 @@ use tokio::time::Instant;
 
 use self::peers::Peers;
 use crate::flags::Membership;
+use crate::hot::HotKeys;
 use crate::limits::Limits;
 use crate::node::{Node, all_vnodes, random_bytes};
 use crate::routing::Ticket;
@@ -44,6 +45,7 @@ const LEAVE_UNWATCHED_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Cluster {
     pub identity: Identity,
     pub peers: Peers,
+    pub hot: HotKeys,
     credentials: Credentials,
     /// The last map that was wholly applied.
     map: watch::Sender<Arc<Map>>,
@@ -89,6 +91,7 @@ impl Cluster {
                 incarnation,
             },
             peers: Peers::new(limits),
+            hot: HotKeys::new(limits),
             credentials: Credentials::load(&membership.tls_dir)?,
             map: watch::Sender::default(),
             applying: Mutex::new(()),
@@ -172,7 +175,7 @@ impl Cluster {
         self.peers.fresh_as_of(primary).is_some_and(|then| uptime < then + self.max_staleness())
     }
 
-    fn max_staleness(&self) -> Duration {
+    pub fn max_staleness(&self) -> Duration {
         Duration::from_micros(self.max_staleness_us.load(Relaxed))
     }
 

@@ -16,6 +16,7 @@ mod dump;
 mod error;
 mod expiry;
 mod hashes;
+mod hot_keys;
 mod hyperloglog;
 mod info;
 mod invalidate;
@@ -86,9 +87,12 @@ static GROUPS: &[&[Command]] = &[
     clients::COMMANDS,
     config::COMMANDS,
     diagnostics::COMMANDS,
+    hot_keys::COMMANDS,
     invalidate::COMMANDS,
     dead_letters::COMMANDS,
     crate::routing::HOLD_COMMANDS,
+    crate::hot::LEASE_COMMANDS,
+    crate::hot::ROUND_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,
     crate::messaging::TRACKING_COMMANDS,

@@ -9,6 +9,7 @@ mod diagnostics;
 mod fault;
 mod flags;
 mod glob;
+mod hot;
 mod http;
 mod keyspaces;
 mod limits;

@@ -48,6 +48,10 @@ pub struct Limits {
     pub script_bytes: usize,
     pub script_cache_bytes: usize,
     pub slowlog_bytes: usize,
+    /// In the whole cluster. Past it, those that are read least are not hot.
+    pub hot_keys: usize,
+    /// For this node's copies of them.
+    pub hot_bytes: usize,
     /// For loads from sources that are under way, without their values. Past it, further misses wait.
     pub load_bytes: usize,
     /// For the writes that this node, as a primary, has yet to send to sources.
@@ -86,6 +90,8 @@ impl Limits {
             backlog_bytes: part(16),
             watched_keys: part(8 << 10),
             slowlog_bytes: part(512),
+            hot_keys: part(4 * MIB).clamp(16, 1024),
+            hot_bytes: part(128),
             load_bytes: part(128),
             pending_bytes: part(64),
             script_threads,

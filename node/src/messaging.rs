@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicUsize;
 pub use channels::{Kind, publish};
 pub use events::{Class, Classes, notify};
 pub use gossip::{COMMANDS as GOSSIP_COMMANDS, Parameter, announce, gossip};
-pub use interests::{COMMANDS as INTEREST_COMMANDS, Interests, Tag, changed, shed_interests};
+pub use interests::{COMMANDS as INTEREST_COMMANDS, Interests, Tag, changed, repeat_change, shed_interests};
 pub use lines::Turn;
 pub use tracking::{COMMANDS as TRACKING_COMMANDS, Mode, Tracking};
 pub use watchers::Watch;
@@ -39,6 +39,7 @@ pub struct Messaging {
 /// Changes at `peer` may have gone unreported, so whoever relies on hearing of them is told.
 pub fn distrust(node: &Node, peer: shoal_map::NodeId) {
     if let Some(cluster) = &node.cluster {
+        cluster.hot.copies.outdate(node, None);
         node.messaging.watchers.fire_vnodes(node, |vnode| cluster.primary(vnode) == Some(peer));
         node.messaging.trackers.flush(node, true);
     }

@@ -26,6 +26,7 @@ pub const COUNTERS: &[(Counter, &str, &str, &str)] = &[
     (Counter::Misses, "keyspace_misses", "misses", "Reads that did not find their key."),
     (Counter::DroppedFromReplicas, "shoal_dropped_replica_keys", "dropped_replica_keys", "Keys dropped from replicas for lack of memory."),
     (Counter::Forwarded, "shoal_forwarded_requests", "forwarded_requests", "Requests sent on to another node."),
+    (Counter::HotReads, "shoal_hot_reads", "hot_reads", "Reads answered from a copy of a hot key."),
     (Counter::SnapshotBytes, "shoal_snapshot_bytes", "snapshot_bytes", "Bytes sent to fill other copies."),
     (Counter::BadChecksums, "shoal_bad_checksums", "bad_checksums", "Snapshot chunks that failed their checksum."),
     (Counter::BacklogOverflows, "shoal_backlog_overflows", "backlog_overflows", "Backlogs dropped because a peer fell too far behind."),
@@ -56,6 +57,7 @@ impl Exporter {
         traffic(&mut page, node);
         memory(&mut page, node);
         membership(&mut page, cluster);
+        hot_keys(&mut page, cluster);
         sources(&mut page, node);
         page.finish()
     }
@@ -124,6 +126,12 @@ fn membership(page: &mut Page, cluster: &Cluster) {
             lags.sample(&[("peer", &peer.name)], contact.lag.as_secs_f64());
         }
     }
+}
+
+fn hot_keys(page: &mut Page, cluster: &Cluster) {
+    let copies = &cluster.hot.copies;
+    page.gauge("hot_keys", "Hot keys in the whole cluster, as this node knows them.", copies.list().len());
+    page.gauge("hot_copy_bytes", "Memory of this node's copies of hot keys.", copies.bytes());
 }
 
 fn sources(page: &mut Page, node: &Node) {

@@ -19,7 +19,7 @@ use crate::limits::Limits;
 use crate::metrics::Exporter;
 use crate::node::Node;
 use crate::password::Password;
-use crate::{Flags, clock, commands, data, diagnostics, http, keyspaces, messaging};
+use crate::{Flags, clock, commands, data, diagnostics, hot, http, keyspaces, messaging};
 
 /// Cluster clients learn that a node's vnodes have moved only from its `MOVED` replies.
 const REDIRECT_GRACE: Duration = Duration::from_secs(2);
@@ -62,6 +62,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
         let exporter = Exporter::new(flags.description.clone());
         tokio::spawn(http::serve(node, cluster, exporter, listen(flags.bind, membership.http_port)?));
         tokio::spawn(keyspaces::send_behind(node, cluster));
+        tokio::spawn(hot::run(node, cluster));
         cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
     }
     tokio::spawn(data::tend(node));

@@ -15,6 +15,7 @@ pub enum Counter {
     RejectedConnections,
     StalledConnections,
     Forwarded,
+    HotReads,
     SnapshotBytes,
     BadChecksums,
     BacklogOverflows,

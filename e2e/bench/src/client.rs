@@ -126,7 +126,16 @@ impl Client {
 
     /// Sends `count` encoded requests, and returns their replies, errors among them.
     pub fn exchange(&mut self, requests: &[u8], count: usize) -> anyhow::Result<Vec<Reply>> {
-        self.socket.write_all(requests)?;
+        self.send(requests)?;
+        self.receive(count)
+    }
+
+    pub fn send(&mut self, requests: &[u8]) -> anyhow::Result<()> {
+        Ok(self.socket.write_all(requests)?)
+    }
+
+    /// `count` must be all the replies that are due.
+    pub fn receive(&mut self, count: usize) -> anyhow::Result<Vec<Reply>> {
         let mut replies = Vec::with_capacity(count);
         while replies.len() < count {
             let mut chunk = [0; 16 << 10];

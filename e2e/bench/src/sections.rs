@@ -2,6 +2,7 @@
 
 mod collections;
 mod failover;
+mod hot_keys;
 mod latency;
 mod memory;
 mod planning;
@@ -25,6 +26,8 @@ pub enum Section {
     Replication,
     /// The plain port of a three-node cluster
     Forwarding,
+    /// The busiest node's share of the work when one key takes 90% of reads
+    HotKeys,
     /// Two threads against one
     Threads,
     /// Ten million keys against one million
@@ -50,6 +53,7 @@ impl Section {
             Self::Collections => collections::measure(rig),
             Self::Replication => throughput::replication(rig),
             Self::Forwarding => throughput::forwarding(rig),
+            Self::HotKeys => hot_keys::measure(rig),
             Self::Threads => throughput::threads(rig),
             Self::Scale => throughput::scale(rig),
             Self::Latency => latency::measure(rig),

@@ -9,6 +9,7 @@ mod consistency_levels;
 mod dev_command;
 mod eviction_during_a_move;
 mod failover;
+mod hot_keys;
 mod interrupted_moves;
 mod keyspaces;
 mod lagging_replica;

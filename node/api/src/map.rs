@@ -204,6 +204,7 @@ fn encode_settings(settings: &Settings) -> proto::Settings {
         cost_weight: weights.cost,
         compression_enabled: settings.compression.enabled,
         compression_min_bytes: settings.compression.min_bytes,
+        hot_reads_per_second: settings.hot_reads_per_second,
         move_bytes_per_second: settings.move_bytes_per_second,
         keyspaces: settings.keyspaces.iter().map(keyspace::encode).collect(),
     }
@@ -233,6 +234,7 @@ fn decode_settings(settings: proto::Settings) -> Result<Settings, DecodeError> {
             enabled: settings.compression_enabled,
             min_bytes: settings.compression_min_bytes,
         },
+        hot_reads_per_second: settings.hot_reads_per_second,
         move_bytes_per_second: settings.move_bytes_per_second,
         keyspaces: settings.keyspaces.into_iter().map(keyspace::decode).collect::<Result<_, _>>()?,
     })

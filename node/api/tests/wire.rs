@@ -56,6 +56,7 @@ prop_compose! {
         consistency in select(Consistency::ALL),
         policy in select(EvictionPolicy::ALL),
         [staleness, timeout, min_bytes, move_bytes_per_second] in any::<[u64; 4]>(),
+        hot_reads_per_second in any::<Option<u64>>(),
         [only_with_ttl, enabled] in any::<[bool; 2]>(),
         [frequency, decay_per_hour, size, cost] in [0.0..1.0, 0.0..1.0, 0.0..1.0, 0.0..1.0],
     ) -> Settings {
@@ -66,6 +67,7 @@ prop_compose! {
             failure_timeout: Duration::from_nanos(timeout),
             eviction: Eviction { policy, only_with_ttl, weights },
             compression: Compression { enabled, min_bytes },
+            hot_reads_per_second,
             move_bytes_per_second,
             keyspaces: keyspaces.into(),
         }

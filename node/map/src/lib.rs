@@ -14,5 +14,7 @@ pub use keyspace::{Backend, Keyspace, SecretRef, SecretValues, Source, WriteQueu
 pub use map::{Assignment, Lead, Map, Member, MemberState};
 pub use quantity::{QuantityError, parse_bytes, parse_duration, parse_millicores};
 pub use report::{Holding, Memory, PeerContact, Report, Unsettled, VnodeUsage};
-pub use settings::{Compression, Consistency, CostWeights, Eviction, EvictionPolicy, Settings, Writes};
+pub use settings::{
+    Compression, Consistency, CostWeights, Eviction, EvictionPolicy, HOT_READS_PER_SECOND, Settings, Writes,
+};
 pub use slot::{VNODES, vnode_of};

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::Keyspace;
 
+/// Unless a spec says otherwise.
+pub const HOT_READS_PER_SECOND: u64 = 1000;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub consistency: Consistency,
@@ -12,6 +15,8 @@ pub struct Settings {
     pub failure_timeout: Duration,
     pub eviction: Eviction,
     pub compression: Compression,
+    /// A key that is read more often is hot. `None` if no key is.
+    pub hot_reads_per_second: Option<u64>,
     /// The most that one node sends in snapshots.
     pub move_bytes_per_second: u64,
     pub keyspaces: Arc<[Keyspace]>,
@@ -25,6 +30,7 @@ impl Default for Settings {
             failure_timeout: Duration::from_secs(2),
             eviction: Eviction::default(),
             compression: Compression::default(),
+            hot_reads_per_second: Some(HOT_READS_PER_SECOND),
             move_bytes_per_second: 100 << 20,
             keyspaces: Arc::default(),
         }

@@ -98,7 +98,8 @@ impl Caller {
             }
             (Handler::EachKey(_, merge @ Merge::Array), _) => self.fan_out(command, args, merge),
             (Handler::Vnode(_) | Handler::EachKey(..), Some(target)) => {
-                let request = self.request(command, args, target);
+                let mut request = self.request(command, args, target);
+                request.lone = !self.nested && self.session.watched.is_none();
                 self.batch.submit(&mut self.executor, &request, out);
             }
             (Handler::Session(handler), _) => self.answer(handler, args, out),
@@ -191,6 +192,7 @@ impl Caller {
             consistency: session.consistency(),
             token: self.locks.token_for(vnode),
             interested: false,
+            lone: false,
             author: Author::default(),
         };
         if let Some(tracking) = &session.tracking {

@@ -20,6 +20,7 @@ impl VnodeSet {
         set(&self.0, vnode.index(), true);
     }
 
+    #[inline]
     pub fn contains(&self, vnode: Vnode) -> bool {
         self.0[vnode.index() / 64].load(Acquire) >> (vnode.index() % 64) & 1 == 1
     }

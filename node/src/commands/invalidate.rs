@@ -13,10 +13,9 @@ use super::sweep::{self, Sweep, check_pattern, count_each};
 use super::{Command, Error, Flags, is};
 use crate::client::{Caller, Port, Session};
 use crate::data::Slot;
-use crate::glob;
 use crate::keyspaces::{ABSENT, STALE};
 use crate::messaging::Class;
-use crate::routing;
+use crate::{glob, hot, routing};
 
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.invalidate"),
@@ -97,6 +96,7 @@ async fn by_key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> R
     let mut outcome = count_each(caller, "key.invalidate", std::slice::from_ref(&order.target)).await;
     if order.waits && outcome.is_ok() {
         outcome = reach_replicas(caller, &BTreeSet::from([vnode_of(&order.target)])).await.and(outcome);
+        hot::recall(caller.session.node, order.db, Some(&order.target)).await;
     }
     order.answer(outcome, reply)
 }
@@ -130,6 +130,7 @@ async fn drop_matches(caller: &mut Caller, pattern: &[u8]) -> Result<usize, Erro
         written.extend(keys.iter().map(|key| vnode_of(key)));
         count += count_each(caller, "key.invalidate", &keys).await?;
     }
+    hot::recall(caller.session.node, caller.session.db, None).await;
     reach_replicas(caller, &written).await.map(|()| count)
 }
 

@@ -92,6 +92,14 @@ pub fn changed(node: &Node, interests: &mut Interests, vnode: Vnode, key: Key<'_
     }
 }
 
+/// A hot copy has gone. A client that listens to broadcasts on another node may have heard of the
+/// change first, and then read the old value here.
+pub fn repeat_change(node: &Node, key: &[u8]) {
+    for listener in (node.messaging.broadcast_nodes.get() - NodeSet::of(node.id())).iter() {
+        routing::tell(node, listener, &[b"node.changed", key, &0u64.to_le_bytes()]);
+    }
+}
+
 fn fire(node: &Node, tag: Tag, nodes: NodeSet, author: Author) {
     node.messaging.interests.fetch_sub(1, Relaxed);
     for origin in nodes.iter() {
@@ -108,6 +116,9 @@ fn fire(node: &Node, tag: Tag, nodes: NodeSet, author: Author) {
 }
 
 fn touched(node: &'static Node, _: NodeId, args: Args<'_>, _: &mut Reply<'_>) -> Result<(), Error> {
-    node.messaging.watchers.fire(node, Tag(routing::number(&args[1])?), routing::number(&args[2])?);
+    let tag = Tag(routing::number(&args[1])?);
+    // First, so that a client which is told, and reads again, cannot get the old value.
+    node.cluster.iter().for_each(|cluster| cluster.hot.copies.outdate(node, Some(tag)));
+    node.messaging.watchers.fire(node, tag, routing::number(&args[2])?);
     Ok(())
 }

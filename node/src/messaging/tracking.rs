@@ -128,6 +128,7 @@ fn changed(node: &'static Node, _: NodeId, args: Args<'_>, _: &mut Reply<'_>) ->
 }
 
 fn flushed(node: &'static Node, _: NodeId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    node.cluster.iter().for_each(|cluster| cluster.hot.copies.outdate(node, None));
     node.messaging.trackers.flush(node, false);
     reply.ok();
     Ok(())

@@ -158,8 +158,18 @@ impl Batch {
             } else if request.consistency == Consistency::Weak && request.suits_any_copy() {
                 copy_from = Some(Default::default());
             }
-            if copy_from.is_none() && !cluster.leads(request.vnode) {
-                return Attempt::Declined;
+            let primary = cluster.primary(request.vnode);
+            if primary != Some(cluster.me()) {
+                let copies = &cluster.hot.copies;
+                if copies.may_have(request.vnode)
+                    && !self.claims.contains_key(&request.vnode)
+                    && copies.answer(executor, request, primary, out)
+                {
+                    return Attempt::Ran { ticket: false, written: None };
+                }
+                if copy_from.is_none() {
+                    return Attempt::Declined;
+                }
             }
         }
         if !self.claims.is_empty() && self.claims.contains_key(&request.vnode) {
@@ -234,6 +244,14 @@ impl Batch {
     pub fn shrink(&mut self) {
         assert!(self.is_empty());
         *self = Self { written: self.written.take(), response_bytes: self.response_bytes, ..Self::default() };
+    }
+}
+
+impl Part {
+    /// With the reply that a peer has sent.
+    pub(super) fn finish(&mut self, reply: &[u8], replies: &mut Vec<u8>) {
+        (self.reply, self.state) = (replies.len()..replies.len() + reply.len(), State::Done);
+        replies.extend_from_slice(reply);
     }
 }
 

@@ -62,7 +62,7 @@ impl Batch {
         for (index, event) in self.tracker.collect(limit).await {
             match event {
                 Event::Quorum(Outcome::Committed) => self.parts[index].state = State::Done,
-                Event::Response(body) => learned |= self.unpack(node, &parcels[index], &body),
+                Event::Response(body) => learned |= self.unpack(executor, &parcels[index], &body),
                 Event::Undone(error) => self.fail_with(index, &error),
                 Event::RunAgain => learned = true,
                 Event::Quorum(Outcome::Unknown) | Event::NoResponse => {}
@@ -195,20 +195,26 @@ impl Batch {
     }
 
     /// Returns whether the peer said something that makes another attempt worthwhile at once.
-    fn unpack(&mut self, node: &Node, parcel: &Parcel, body: &[u8]) -> bool {
-        let (mut input, mut learned) = (Reader(body), false);
+    fn unpack(&mut self, executor: &Executor, parcel: &Parcel, body: &[u8]) -> bool {
+        let (node, mut input, mut learned) = (executor.node, Reader(body), false);
         self.response_bytes = body.len().max(self.response_bytes / 2);
         for index in &parcel.parts {
             let part = &mut self.parts[*index];
             match Answer::decode(&mut input) {
                 Ok(Answer::Reply { bytes, written }) => {
-                    part.reply = self.replies.len()..self.replies.len() + bytes.len();
-                    part.state = State::Done;
-                    self.replies.extend_from_slice(bytes);
+                    part.finish(bytes, &mut self.replies);
                     if let Some(position) = written {
                         let mut guard = node.store.lock(part.vnode);
                         let (_, state) = guard.parts();
                         state.written = state.written.max(position);
+                    }
+                }
+                Ok(Answer::Lent { bytes, grant }) => {
+                    part.finish(bytes, &mut self.replies);
+                    let mut spans = Vec::new();
+                    let request = Request::decode(node, &self.requests[part.request.clone()], &mut spans);
+                    if let (Some(cluster), Ok(Some(request))) = (&node.cluster, request) {
+                        cluster.hot.copies.keep(executor, &request, bytes, parcel.to, grant);
                     }
                 }
                 Ok(Answer::Declined { needs_bytes }) => {

@@ -17,6 +17,7 @@ use crate::cluster::Cluster;
 use crate::commands::{Error, Flags};
 use crate::data::{self, Slot};
 use crate::fault::Fault;
+use crate::hot::Dice;
 use crate::keyspaces::{self, Keyspace, Rulebook, STALE, Site, Verdict};
 use crate::messaging::{self, Tag};
 use crate::node::{Node, VnodeState};
@@ -49,7 +50,9 @@ pub struct Executor {
     /// The peer whose requests these are.
     pub origin: Option<NodeId>,
     now_ms: u64,
-    uptime: Duration,
+    /// As of [`Executor::read_clock`], in a cluster.
+    pub uptime: Duration,
+    dice: Dice,
     effects: Vec<u8>,
     rulebook: Rulebook,
 }
@@ -63,6 +66,7 @@ impl Executor {
             origin: None,
             now_ms: 0,
             uptime: Duration::ZERO,
+            dice: Dice::default(),
             effects: Vec::new(),
             rulebook: Rulebook::default(),
         }
@@ -219,6 +223,11 @@ impl Executor {
             (false, _) => {}
             (true, 0) => state.interests.fire_all(node),
             (true, _) => messaging::changed(node, &mut state.interests, request.vnode, key, request.author),
+        }
+        if let Some(cluster) = &node.cluster
+            && flags.has(Flags::READ)
+        {
+            cluster.hot.note(&mut self.dice, request);
         }
         if request.interested {
             state.interests.add(

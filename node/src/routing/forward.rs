@@ -1,8 +1,12 @@
 //! Forwarded requests and their responses on a link.
 
+use std::time::Duration;
+
 use shoal_map::Position;
 use shoal_replication::Message;
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number, put_position};
+
+use crate::hot::Grant;
 
 const REQUESTS: u8 = Message::TAGS;
 const RESPONSE: u8 = Message::TAGS + 1;
@@ -79,6 +83,11 @@ pub enum Answer<'a> {
     Unconfirmed,
     /// Not run. It waited for a load, which has ended.
     RunAgain,
+    /// The reply to a read of a hot key.
+    Lent {
+        bytes: &'a [u8],
+        grant: Grant,
+    },
 }
 
 impl<'a> Answer<'a> {
@@ -95,6 +104,12 @@ impl<'a> Answer<'a> {
             }
             Self::Unconfirmed => out.push(2),
             Self::RunAgain => out.push(3),
+            Self::Lent { bytes, grant } => {
+                out.push(4);
+                put_bytes(out, bytes);
+                put_number(out, grant.lease.as_millis() as u64);
+                out.push(grant.found.into());
+            }
         }
     }
 
@@ -104,6 +119,10 @@ impl<'a> Answer<'a> {
             1 => Ok(Self::Declined { needs_bytes: input.number()? }),
             2 => Ok(Self::Unconfirmed),
             3 => Ok(Self::RunAgain),
+            4 => Ok(Self::Lent {
+                bytes: input.bytes()?,
+                grant: Grant { lease: Duration::from_millis(input.number()?), found: input.byte()? != 0 },
+            }),
             _ => Err(Malformed),
         }
     }

@@ -24,6 +24,8 @@ pub struct Request<'a> {
     pub token: Option<Token>,
     /// The client's node wants to hear of the key's next change.
     pub interested: bool,
+    /// A whole command, outside any transaction, script or `WATCH`, so a hot copy may answer it.
+    pub lone: bool,
     pub author: Author,
 }
 
@@ -56,7 +58,9 @@ impl<'a> Request<'a> {
             Consistency::Eventual => 1,
             Consistency::Weak => 2,
         };
-        let switches = u8::from(self.protocol == Protocol::Resp3) | u8::from(self.interested) << 1;
+        let switches = u8::from(self.protocol == Protocol::Resp3)
+            | u8::from(self.interested) << 1
+            | u8::from(self.lone) << 2;
         out.extend([self.db, switches, consistency, self.author.node.0]);
         put_number(out, self.author.client);
         put_number(out, self.token.map_or(0, |token| token.0));
@@ -74,7 +78,7 @@ impl<'a> Request<'a> {
         let vnode = Vnode(input.number()?);
         let db = input.byte()?;
         let switches = input.byte()?;
-        let interested = switches & 2 != 0;
+        let (interested, lone) = (switches & 2 != 0, switches & 4 != 0);
         let protocol = if switches & 1 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
         let consistency = match input.byte()? {
             1 => Consistency::Eventual,
@@ -102,7 +106,7 @@ impl<'a> Request<'a> {
         });
         Ok(command.map(|command| {
             let hash = node.store.hash(command.key(args));
-            Self { command, args, vnode, hash, db, protocol, consistency, token, interested, author }
+            Self { command, args, vnode, hash, db, protocol, consistency, token, interested, lone, author }
         }))
     }
 }

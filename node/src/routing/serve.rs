@@ -16,9 +16,12 @@ use super::tracker::{Event, Tracker};
 use super::{Executor, Request};
 use crate::client::Lease;
 use crate::cluster::Cluster;
+use crate::hot::{self, Grant};
 
-/// The outcome of each request, and its reply's place in the shared buffer.
-type Results = Vec<(Attempt, Range<usize>)>;
+/// The outcome of each request, its reply's place in the shared buffer, and any leave to keep that.
+type Results = Vec<(Attempt, Range<usize>, Option<Grant>)>;
+
+const SETTLED: Attempt = Attempt::Ran { ticket: false, written: None };
 
 pub fn serve(
     executor: &mut Executor,
@@ -38,14 +41,18 @@ pub fn serve(
 
     let mut input = Reader(body);
     while !input.is_empty() {
-        let (item, start) = (Item::decode(&mut input)?, replies.len());
+        let (item, start, mut grant) = (Item::decode(&mut input)?, replies.len(), None);
         let attempt = match Request::decode(executor.node, item.request, &mut spans)? {
             Some(request) if congested || declined.contains(&request.vnode) => Attempt::Declined,
-            Some(request) => {
+            Some(mut request) => {
+                let lends = item.copy_from.is_none() && cluster.hot.copies.may_lend(&request);
+                request.interested |= lends;
                 let attempt =
                     executor.run(&request, item.copy_from, &mut replies, || tracker.ticket(results.len()));
                 if !matches!(attempt, Attempt::Ran { .. }) {
                     declined.insert(request.vnode);
+                } else if lends && attempt == SETTLED && !replies[start..].starts_with(b"-") {
+                    grant = hot::grant(executor.node, cluster, &request);
                 }
                 attempt
             }
@@ -55,7 +62,7 @@ pub fn serve(
                 Attempt::Ran { ticket: false, written: None }
             }
         };
-        results.push((attempt, start..replies.len()));
+        results.push((attempt, start..replies.len(), grant));
     }
 
     if tracker.is_idle() {
@@ -66,7 +73,7 @@ pub fn serve(
     cluster.deferred_bytes.fetch_add(deferred_bytes, Relaxed);
     tokio::spawn(async move {
         for (index, event) in tracker.collect(limit).await {
-            let (Attempt::Ran { ticket, .. }, reply) = &mut results[index] else { continue };
+            let (Attempt::Ran { ticket, .. }, reply, _) = &mut results[index] else { continue };
             match event {
                 Event::Quorum(Outcome::Committed) => *ticket = false,
                 Event::Undone(error) => {
@@ -85,10 +92,11 @@ pub fn serve(
 
 fn respond(cluster: &Cluster, to: NodeId, id: u64, results: &Results, replies: &[u8]) {
     let mut body = Vec::with_capacity(replies.len() + 16 * results.len());
-    for (attempt, reply) in results {
+    for (attempt, reply, grant) in results {
         let answer = match *attempt {
             Attempt::Ran { ticket: false, written } => {
-                Answer::Reply { bytes: &replies[reply.clone()], written }
+                let bytes = &replies[reply.clone()];
+                grant.map_or(Answer::Reply { bytes, written }, |grant| Answer::Lent { bytes, grant })
             }
             Attempt::Ran { ticket: true, .. } => Answer::Unconfirmed,
             Attempt::Declined => Answer::Declined { needs_bytes: 0 },

@@ -23,10 +23,16 @@ pub struct Shoal {
     folder: TempDir,
     base_port: u16,
     nodes: u16,
+    /// Further fields of the spec, as in a YAML flow mapping.
+    settings: String,
 }
 
 impl Shoal {
     pub fn start(rig: &Rig) -> anyhow::Result<Self> {
+        Self::start_with(rig, PRIMARIES, "")
+    }
+
+    pub fn start_with(rig: &Rig, nodes: u16, settings: &str) -> anyhow::Result<Self> {
         // The operator restarts a dead node at once, from the program beside its own. Running
         // both from links lets `kill` take that program away.
         let folder = tempfile::tempdir_in(&rig.programs)?;
@@ -35,13 +41,18 @@ impl Shoal {
             std::fs::hard_link(rig.programs.join(program), here.join(program))
                 .with_context(|| format!("{program} must be built into {}", rig.programs.display()))?;
         }
-        write_manifest(here, PRIMARIES)?;
-        let base_port = free_ports((PRIMARIES + 1) * PORTS_PER_NODE)?;
+        write_manifest(here, nodes, settings)?;
+        let base_port = free_ports((nodes + 1) * PORTS_PER_NODE)?;
         let mut command = rig.on_server_cores(1, here.join(OPERATOR));
         command.arg("dev").arg(here.join(MANIFEST)).arg("--data-dir").arg(here.join("data"));
         command.args(["--base-port", &base_port.to_string()]).env("PATH", path_without_nodes()?);
-        let mut cluster =
-            Self { operator: Process::start(&mut command)?, folder, base_port, nodes: PRIMARIES };
+        let mut cluster = Self {
+            operator: Process::start(&mut command)?,
+            folder,
+            base_port,
+            nodes,
+            settings: settings.to_owned(),
+        };
         cluster.wait_until_even()?;
         Ok(cluster)
     }
@@ -96,7 +107,7 @@ impl Cluster for Shoal {
     fn grow(&mut self) -> anyhow::Result<Duration> {
         let port = self.base_port + self.nodes * PORTS_PER_NODE;
         self.nodes += 1;
-        write_manifest(self.folder.path(), self.nodes)?;
+        write_manifest(self.folder.path(), self.nodes, &self.settings)?;
         self.operator.wait_until("the new node to listen", || Client::connect(port))?;
         let started = Instant::now();
         self.wait_until_even()?;
@@ -104,10 +115,10 @@ impl Cluster for Shoal {
     }
 }
 
-fn write_manifest(folder: &Path, nodes: u16) -> std::io::Result<()> {
+fn write_manifest(folder: &Path, nodes: u16, settings: &str) -> std::io::Result<()> {
     let manifest = format!(
         "apiVersion: shoalcache.io/v1alpha1\nkind: CacheCluster\nmetadata: {{name: bench}}\n\
-         spec: {{nodes: {nodes}, memory: 2Gi, replication: {{factor: {COPIES}, writeQuorum: 2, failureTimeout: 2s}}}}\n"
+         spec: {{nodes: {nodes}, memory: 2Gi, replication: {{factor: {COPIES}, writeQuorum: 2, failureTimeout: 2s}}, {settings}}}\n"
     );
     let draft = folder.join("draft.yaml");
     std::fs::write(&draft, manifest)?;
