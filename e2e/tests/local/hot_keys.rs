@@ -169,11 +169,13 @@ fn strong_and_isolated_reads_pass_a_copy_by_and_a_caching_client_is_told_of_chan
     let mut scene = Scene::new(Dev::start(spec(json!({})))?)?;
     let key = scene.key.clone();
     let get = &["GET", key.as_str()][..];
+    let script = &["EVAL", "return redis.call('GET', KEYS[1])", "1", &key];
+    let several = &["MGET", &key, "other"];
     let cases: [&[&[&str]]; 4] = [
-        &[&["SHOAL.CONSISTENCY", "strong"][..], get, get, get, &["SHOAL.CONSISTENCY", "default"]][..],
+        &[&["SHOAL.CONSISTENCY", "strong"], get, get, get, &["SHOAL.CONSISTENCY", "default"]],
         &[&["WATCH", &key], get, get, &["MULTI"], get, get, &["EXEC"]],
-        &[&["EVAL", "return redis.call('GET', KEYS[1])", "1", &key][..]; 3],
-        &[&["MGET", &key, "other"][..]; 3],
+        &[script, script, script],
+        &[several, several, several],
     ];
     for commands in cases {
         scene.copy("value")?;
