@@ -254,3 +254,52 @@ fn a_key_that_copies_answer_is_refreshed_early() -> Result<()> {
     assert_eq!(dev.node(2).client()?.call(&["EXPIRE", key, "180"])?, Reply::Integer(1));
     reader.await_copy(&["GET", key], Reply::text("new"))
 }
+
+#[test]
+fn past_the_limits_the_primary_answers() -> Result<()> {
+    // That allows 16 hot keys, and 128 KiB for the copy of one.
+    let mut scene = Scene::new(Dev::start(spec(json!({"memory": "64Mi"})))?)?;
+    let (key, large) = (&scene.key.clone(), "x".repeat(200_000));
+    scene.writer.expect_ok(&["SET", key, &large])?;
+    scene.reader.await_copy(&["GETRANGE", key, "0", "1"], Reply::text("xx"))?;
+    let (replies, from_copy) = scene.reader.counting(&[&["GET", key][..]; 3])?;
+    assert!(from_copy == 0 && replies.iter().all(|reply| *reply == Reply::text(&large)));
+
+    let crowd: Vec<_> = (0..400).map(|read| ["GET".to_owned(), format!("crowd{}", read % 40)]).collect();
+    eventually(|| {
+        scene.writer.pipeline::<String>(&crowd)?;
+        let Reply::Array(rows) = scene.reader.call(&["SHOAL.HOTKEYS"])? else { bail!("it is no list") };
+        ensure!(rows.len() == 16, "{} keys are hot", rows.len());
+        Ok(())
+    })
+}
+
+#[test]
+fn weak_reads_add_up_across_replicas_and_the_node_without_one_gets_a_copy() -> Result<()> {
+    let dev = Dev::start(spec(json!({"replication": {"factor": 2, "consistency": "weak"}})))?;
+    let key = &dev.node(2).own_tag()?;
+    dev.node(2).client()?.expect_ok(&["SET", key, "value"])?;
+    let replicas = dev.map()?.vnodes[shoal_map::vnode_of(key.as_bytes()).index()].replicas;
+    let replica = replicas.iter().next().context("the key has no replica")?.index();
+    // Its primary sees none of these reads.
+    let _load = keep_reading(dev.node(replica), key)?;
+    await_list(dev.node(2), &[(key, "demo-2")])?;
+    Reader(dev.node(1 - replica).client()?).await_copy(&["GET", key], Reply::text("value"))
+}
+
+#[test]
+fn a_key_that_copies_answer_is_not_evicted() -> Result<()> {
+    let small = json!({"memory": "64Mi", "eviction": {"policy": "lru"}, "compression": {"enabled": false}});
+    let mut scene = Scene::new(Dev::start(spec(small))?)?;
+    let (key, filler) = (&scene.key.clone(), "x".repeat(20_000));
+    scene.copy("value")?;
+    // Three times the budget, slowly enough that leases are renewed on the way.
+    for batch in 0..36 {
+        let writes = (0..100).map(|number| ["SET".into(), format!("{key}{batch}:{number}"), filler.clone()]);
+        scene.writer.pipeline::<String>(&writes.collect::<Vec<_>>())?;
+        scene.load.advance(5)?;
+    }
+    assert!(scene.writer.info_number("evicted_keys")? > 2000);
+    assert_eq!(scene.writer.call(&["GET", key])?, Reply::text("value"));
+    Ok(())
+}
