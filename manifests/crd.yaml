@@ -603,15 +603,18 @@ spec:
                 - message: must be an image name without spaces, such as shoal:0.1.0, or left out
                   rule: self.matches('^[!-~]+$')
               keyspaces:
-                description: 'Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to load from. The longest prefix that a key has decides. Changes apply live. Must be at most 32, each with a prefix of its own.'
+                description: 'Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to load from and write to. The longest prefix that a key has decides. Changes apply live. Must be at most 32, each with a prefix of its own.'
                 items:
                   properties:
                     jitter:
                       description: The largest share of `ttl` that is taken off at random, so that keys which were stored together do not expire together. When absent it is 0. Must be from 0 to 0.5.
                       format: double
-                      maximum: 0.5
+                      maximum: 1.0
                       minimum: 0.0
                       type: number
+                      x-kubernetes-validations:
+                      - message: must be from 0 to 0.5
+                        rule: self <= 0.5
                     maxEntrySize:
                       description: A larger value is refused, from a client and from the source. When absent it is 1Mi with a source, and otherwise only the node's own limit applies. Must be a whole number of bytes above 0, or of Ki, Mi or Gi, as in 64Ki.
                       maximum: 999999999.0
@@ -678,9 +681,12 @@ spec:
                         earlyRefresh:
                           description: The last share of `ttl`, in which a read may have the key loaded again in the background. When absent it is 0.1. Must be from 0 to 0.5.
                           format: double
-                          maximum: 0.5
+                          maximum: 1.0
                           minimum: 0.0
                           type: number
+                          x-kubernetes-validations:
+                          - message: must be from 0 to 0.5
+                            rule: self <= 0.5
                         http:
                           description: An HTTP server.
                           properties:
@@ -702,7 +708,7 @@ spec:
                               - name
                               type: object
                             url:
-                              description: Where a key is fetched from. The key is percent-encoded, and redirects are not followed. Must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password.
+                              description: Where a key is fetched from, and PUT and DELETE go. The key is percent-encoded, and redirects are not followed. Must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password.
                               maxLength: 2048
                               type: string
                               x-kubernetes-validations:
@@ -714,6 +720,13 @@ spec:
                         postgres:
                           description: A PostgreSQL database.
                           properties:
+                            delete:
+                              description: Removes a key's row. When absent, deleting a key drops only its cached copy. Must be one SQL statement in which $1 stands for the key.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key
+                                rule: self.matches(r'[$]1')
                             read:
                               description: A query that returns the value as one column of one row, or no row. Must be one SQL statement in which $1 stands for the key.
                               maxLength: 4096
@@ -738,6 +751,13 @@ spec:
                               - key
                               - name
                               type: object
+                            write:
+                              description: Stores a value, whether or not the key has a row. It may be run twice for one write. Must be one SQL statement in which $1 stands for the key and $2 for the value.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key and $2 for the value
+                                rule: self.matches(r'[$]2')
                           required:
                           - read
                           - urlFrom
@@ -794,6 +814,45 @@ spec:
                       x-kubernetes-validations:
                       - message: 'must be a duration from 100ms to 8760h, with a unit: ms, s, m or h, as in 1m30s'
                         rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('8760h')
+                    writeQueue:
+                      description: How writes wait for the source.
+                      properties:
+                        attempts:
+                          description: How often the source may refuse a write before it becomes a dead letter. An outage does not count. When absent it is 5. Must be from 1 to 1000000.
+                          format: int64
+                          maximum: 1000000.0
+                          minimum: 1.0
+                          type: integer
+                        batchSize:
+                          description: A batch is sent once it has this many keys. When absent it is 100. Must be from 1 to 1000.
+                          format: int64
+                          maximum: 1000.0
+                          minimum: 1.0
+                          type: integer
+                        interval:
+                          description: 'How long a write waits for its batch to fill. When absent it is 5s. Must be a duration from 0s to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 0s to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('0s') && duration(self) <= duration('1h')
+                        maxPending:
+                          description: The most keys that wait on each node, dead letters included. Past it, writes are held or refused. When absent it is 10000. Must be from 1 to 10000000.
+                          format: int64
+                          maximum: 10000000.0
+                          minimum: 1.0
+                          type: integer
+                        whileDown:
+                          description: 'With `writes: through`, queue writes while the source is down instead of refusing them.'
+                          type: boolean
+                      type: object
+                    writes:
+                      description: 'What becomes of a client''s write. `none`, the default: only the cache has it. `through`: it is answered once the source has it. `behind`: it is answered at once, and sent in a batch. Must be one of none, through, behind.'
+                      enum:
+                      - none
+                      - through
+                      - behind
+                      type: string
                   required:
                   - prefix
                   type: object
@@ -804,6 +863,12 @@ spec:
                   - fieldPath: .jitter
                     message: 'jitter is a share of ttl: set ttl, or leave jitter out'
                     rule: '!has(self.jitter) || has(self.ttl)'
+                  - fieldPath: .writes
+                    message: writes need a source to go to, and with postgres a write statement
+                    rule: '!has(self.writes) || self.writes == ''none'' || (has(self.source) && (!has(self.source.postgres) || has(self.source.postgres.write)))'
+                  - fieldPath: .writeQueue
+                    message: 'nothing is queued without writes: set writes to through or behind, or leave writeQueue out'
+                    rule: '!has(self.writeQueue) || (has(self.writes) && self.writes != ''none'')'
                 maxItems: 32
                 type: array
                 x-kubernetes-list-map-keys:
