@@ -23,6 +23,7 @@ pub use access::{Verdict, admit, conclude};
 pub use behind::send_behind;
 pub use keyspace::{FIGURES, Keyspace};
 pub use loads::Loads;
+pub use outbox::Outbox;
 use parking_lot::RwLock;
 pub use record::Record;
 use shoal_map::{SecretValues, Writes};
@@ -87,6 +88,13 @@ impl Keyspaces {
     /// For what is rare. Requests ask their [`Rulebook`], which takes no lock.
     pub fn find(&self, db: u8, key: &[u8]) -> Option<Arc<Keyspace>> {
         if db == 0 && self.may_cover(key) { covering(&self.list.read(), key).cloned() } else { None }
+    }
+
+    /// The keyspace that made the record of `key`, if it is still there and can write.
+    pub fn owner(&self, key: &[u8], record: &Record) -> Option<Arc<Keyspace>> {
+        let prefix = key.get(..record.prefix_bytes)?;
+        let list = self.list.read();
+        list.iter().find(|it| it.rule.prefix.as_bytes() == prefix && it.outbox.is_some()).cloned()
     }
 
     /// A source whose rule stays the same keeps its connections and its breaker.

@@ -108,10 +108,6 @@ impl Source {
         self.login.lock().pool = None;
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.permits.is_closed()
-    }
-
     async fn call_in_time(&self, pool: &Arc<Pool>, permit: &Permit, work: Work<'_>) -> Outcome {
         let (limit, mut sent) = (self.rule.timeout, false);
         let outcome = timeout(limit, call(pool, permit, work, &mut sent)).await;

@@ -1,5 +1,7 @@
 //! `SHOAL.DEADLETTERS`: the writes that were acknowledged, and that no source will take.
 
+use std::sync::Arc;
+
 use shoal_map::vnode_of;
 use shoal_resp::{Args, Reply};
 use shoal_store::RANKS;
@@ -10,7 +12,7 @@ use super::{Command, Error, Flags};
 use crate::client::Caller;
 use crate::clock;
 use crate::data::{Change, Slot};
-use crate::keyspaces::{PENDING, Record, STALE};
+use crate::keyspaces::{Outbox, PENDING, Record, STALE};
 use crate::node::Node;
 
 const ADMIN: Flags = Flags::ADMIN.and(Flags::NO_MULTI);
@@ -82,8 +84,11 @@ async fn act(caller: &mut Caller, command: &str, args: Args<'_>, reply: &mut Rep
 
 /// Why the record will not be sent, if it will not.
 fn refusal<'a>(node: &Node, key: &[u8], record: &'a Record) -> Option<&'a str> {
-    let is_orphan = || node.keyspaces.find(0, key).is_none_or(|keyspace| keyspace.outbox.is_none());
-    record.refusal.as_deref().or_else(|| is_orphan().then_some("no keyspace can write this key any more"))
+    let is_orphan = || node.keyspaces.owner(key, record).is_none();
+    record
+        .refusal
+        .as_deref()
+        .or_else(|| is_orphan().then_some("its keyspace is gone, or can no longer write"))
 }
 
 fn vnode_letters(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
@@ -116,10 +121,9 @@ fn letter(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(),
 }
 
 fn resend(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let outbox = slot.node.keyspaces.find(0, slot.key.bytes).and_then(|keyspace| keyspace.outbox.clone());
-    let found = dead_letter(slot).zip(outbox);
+    let found = dead_letter(slot).and_then(|record| Some((outbox_of(slot, &record)?, record)));
     reply.integer(found.is_some().into());
-    if let Some((record, outbox)) = found {
+    if let Some((outbox, record)) = found {
         let (key, mut queue) = (slot.key.bytes, outbox.queue.lock());
         queue.forget(key);
         queue.adopt(vnode_of(key), key, record.value_bytes(), Some(clock::uptime()));
@@ -130,12 +134,17 @@ fn resend(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(),
 
 /// The cached value goes too, since the source will never have it.
 fn discard(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let found = dead_letter(slot).is_some();
-    if found {
+    let found = dead_letter(slot);
+    reply.integer(found.is_some().into());
+    if let Some(record) = found {
         [0, STALE, PENDING].into_iter().for_each(|db| slot.change_in(db, Change::Remove));
-        let outbox = slot.node.keyspaces.find(0, slot.key.bytes).and_then(|keyspace| keyspace.outbox.clone());
-        outbox.inspect(|outbox| outbox.queue.lock().forget(slot.key.bytes));
+        if let Some(outbox) = outbox_of(slot, &record) {
+            outbox.queue.lock().forget(slot.key.bytes);
+        }
     }
-    reply.integer(found.into());
     Ok(())
+}
+
+fn outbox_of(slot: &Slot<'_>, record: &Record) -> Option<Arc<Outbox>> {
+    slot.node.keyspaces.owner(slot.key.bytes, record)?.outbox.clone()
 }

@@ -12,6 +12,8 @@ pub const COMMANDS: &[Command] = &[
     Command::on_each_key("unlink", 1, Flags::WRITE, del, Merge::Sum),
     Command::on_each_key("exists", 1, Flags::READ, exists, Merge::Sum),
     Command::on_each_key("touch", 1, Flags::READ, touch, Merge::Sum),
+    // For a result that is empty. Unlike `DEL`, it is refused where it would reach a source.
+    Command::on_key("key.clear", 2, Flags::INTERNAL.and(Flags::WRITE), del),
     Command::on_key("type", 2, Flags::READ, kind),
 ];
 

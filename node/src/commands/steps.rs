@@ -256,7 +256,7 @@ pub async fn store(
 ) -> Result<(), Error> {
     reply.count(elements.len());
     if elements.is_empty() {
-        return caller.call(&[b"del", key]).await.map(drop);
+        return caller.call(&[b"key.clear", key]).await.map(drop);
     }
     let (add, class): (&[u8], _) = match kind {
         Kind::Set => (b"sadd", Class::Set),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shoal_map::Writes;
 use shoal_resp::{Args, Reply};
 use shoal_source::Source;
-use shoal_store::{Entry, Key};
+use shoal_store::{Attributes, Entry, Key};
 
 use super::keyspace::Count;
 use super::loads::{self, Purpose, Stage};
@@ -178,6 +178,9 @@ pub fn conclude(
             }
         }
     }
+    if keyspace.source.is_some() && route.is_none() && slot.changed {
+        forget_cost(slot, request);
+    }
     // Before the default TTL, which is the cache's own.
     let through = route.and_then(|route| writes::record(keyspace, slot, request, route));
     if slot.changed
@@ -190,6 +193,18 @@ pub fn conclude(
     through
 }
 
+/// A value that only the cache has must not be refreshed, and its cost would mark it as loaded.
+fn forget_cost(slot: &mut Slot<'_>, request: &Request<'_>) {
+    let modifies = request.command.flags.has(Flags::LOADS) && request.command.name != "getex";
+    if let Some(entry) =
+        slot.peek().filter(|entry| modifies && entry.kind() == 0 && entry.cost_ms().is_some())
+    {
+        let (value, attributes) =
+            (entry.value().into_owned(), Attributes { cost_ms: None, ..entry.attributes() });
+        slot.put(&value, attributes);
+    }
+}
+
 fn uses_value(request: &Request<'_>) -> bool {
     let is_conditional = |word: &[u8]| {
         ["nx", "xx", "get", "ifeq"].iter().any(|option| word.eq_ignore_ascii_case(option.as_bytes()))
@@ -200,7 +215,7 @@ fn uses_value(request: &Request<'_>) -> bool {
 
 /// These count even when the cache does not have the key.
 fn removes(request: &Request<'_>) -> bool {
-    matches!(request.command.name, "del" | "unlink" | "key.drop" | "key.invalidate")
+    matches!(request.command.name, "del" | "unlink" | "key.clear" | "key.drop" | "key.invalidate")
 }
 
 /// At most how large a write makes its value. Handlers that lengthen a string check for themselves.

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use shoal_map::{Vnode, Writes};
-use shoal_source::{Failure, Source, Write};
+use shoal_source::{Failure, FailureKind, Source, Write};
 use shoal_store::RANKS;
 use tokio::task::yield_now;
 
 use super::keyspace::Count;
 use super::loads::Stage;
-use super::outbox::{Outbox, Quorums};
+use super::outbox::{Outbox, QUORUM_LASTS, Quorums};
 use super::queue::{Appetite, Batch, Name};
 use super::record::Record;
 use super::site::visit;
@@ -79,8 +79,9 @@ fn search(site: &Site<'_, '_>, rank: u32) -> Option<u32> {
     Some(site.table.walk(rank..RANKS, |entry| {
         if entry.db() == PENDING
             && !matches!(site.state.loads.stage(entry.key()), Some(Stage::Writing { .. }))
-            && let Some(keyspace) = site.node.keyspaces.find(0, entry.key())
-            && let (Some((source, outbox)), Ok(record)) = (keyspace.writer(), Record::decode(&entry.value()))
+            && let Ok(record) = Record::decode(&entry.value())
+            && let Some(keyspace) = site.node.keyspaces.owner(entry.key(), &record)
+            && let Some((source, outbox)) = keyspace.writer()
         {
             inherit(source, outbox, site.vnode, entry.key(), &record);
         }
@@ -92,7 +93,7 @@ fn search(site: &Site<'_, '_>, rank: u32) -> Option<u32> {
 /// Queues a record, if the queue does not know it. The key's former primary may still be sending
 /// it, so neither it nor a later write is sent until that call must have ended.
 pub(super) fn inherit(source: &Source, outbox: &Outbox, vnode: Vnode, key: &[u8], record: &Record) {
-    let at = record.refusal.is_none().then(|| clock::uptime() + source.longest_call());
+    let at = record.refusal.is_none().then(|| clock::uptime() + QUORUM_LASTS + source.longest_call());
     outbox.queue.lock().adopt(vnode, key, record.value_bytes(), at);
 }
 
@@ -142,7 +143,7 @@ impl Sender<'_> {
 
     /// The records of those keys that are still this queue's to send, once a quorum holds them.
     async fn pack(&self, keys: Vec<(Vnode, Name)>) -> Vec<Parcel> {
-        let (mut parcels, mut quorums) = (Vec::new(), Quorums::default());
+        let (mut parcels, mut quorums, asked_at) = (Vec::new(), Quorums::default(), clock::uptime());
         for (vnode, key) in keys {
             visit(self.node, vnode, |site| match self.current(site, &key) {
                 Some(record) => {
@@ -152,15 +153,20 @@ impl Sender<'_> {
                 None => self.outbox.queue.lock().forget(&key),
             });
         }
-        for index in quorums.missing(self.node).await.into_iter().rev() {
+        let mut missing = quorums.missing(QUORUM_LASTS / 2).await;
+        if clock::uptime() > asked_at + QUORUM_LASTS {
+            missing.extend(0..parcels.len());
+        }
+        for index in missing.into_iter().rev() {
             self.outbox.queue.lock().put_back(&parcels.remove(index).key, clock::uptime());
         }
         parcels
     }
 
     fn current(&self, site: &Site<'_, '_>, key: &[u8]) -> Option<Record> {
-        let is_ours = self.node.keyspaces.find(0, key).is_some_and(|keyspace| keyspace.has(self.outbox));
-        site.pending(site.key(key)).filter(|_| is_ours && site.is_primary())
+        let owner = |record: &Record| self.node.keyspaces.owner(key, record);
+        let is_ours = |record: &Record| owner(record).is_some_and(|keyspace| keyspace.has(self.outbox));
+        site.pending(site.key(key)).filter(|record| site.is_primary() && is_ours(record))
     }
 
     async fn call(&self, parcels: &[Parcel]) {
@@ -193,7 +199,10 @@ impl Sender<'_> {
             Ok(()) => queue.put_back(&parcel.key, now),
             // The refusal of an earlier value says nothing of the latest.
             Err(failure) => {
-                if !queue.failed(&parcel.key, failure.kind, was_alone && is_latest, now) {
+                // A call without an answer may still be running, and must not land after a later one.
+                let from =
+                    if failure.kind == FailureKind::Lost { now + self.source.longest_call() } else { now };
+                if !queue.failed(&parcel.key, failure.kind, was_alone && is_latest, from) {
                     return;
                 }
                 let name = key.bytes[..key.bytes.len().min(256)].escape_ascii().to_string();

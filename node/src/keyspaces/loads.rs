@@ -206,7 +206,10 @@ impl Task {
                 self.purpose == Purpose::Refresh && site.state.hold.is_held(site.node, site.now_ms);
             // A source that works through a burst has not failed, so those with nothing else queue again.
             let queues_again = was_busy && site.live(site.key(&self.key), STALE).is_none();
-            if intrudes || queues_again || !site.is_primary() || self.source.is_closed() {
+            // Under another rule, a write may have come without forgetting this load.
+            let source = site.node.keyspaces.find(0, &self.key).and_then(|keyspace| keyspace.source.clone());
+            let is_current = source.is_some_and(|source| Arc::ptr_eq(&source, &self.source));
+            if intrudes || queues_again || !site.is_primary() || !is_current {
                 return site.state.loads.forget(&self.key);
             }
             match outcome.map(|(found, took)| self.store(site, found, took)) {

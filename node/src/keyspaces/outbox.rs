@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use shoal_replication::Outcome;
@@ -9,8 +10,10 @@ use tokio::sync::Semaphore;
 
 use super::Site;
 use super::queue::Queue;
-use crate::node::Node;
 use crate::routing::{Event, Ticket, Tracker};
+
+/// A write is sent only this soon after its quorum was asked for. A new primary waits that out.
+pub const QUORUM_LASTS: Duration = Duration::from_secs(1);
 
 pub struct Outbox {
     /// Taken under a vnode's lock, never the reverse.
@@ -47,8 +50,8 @@ impl Quorums {
     }
 
     /// The indexes that got none.
-    pub async fn missing(mut self, node: &Node) -> BTreeSet<usize> {
-        for (index, event) in self.tracker.collect(node.hold_limit()).await {
+    pub async fn missing(mut self, limit: Duration) -> BTreeSet<usize> {
+        for (index, event) in self.tracker.collect(limit).await {
             if let Event::Quorum(Outcome::Committed) = event {
                 self.awaited.remove(&index);
             }

@@ -10,6 +10,8 @@ use crate::data::Change;
 pub struct Record {
     /// Tells it from a later write to the same key.
     pub serial: u64,
+    /// The length of the prefix of its keyspace. No other may send it, whichever covers the key later.
+    pub prefix_bytes: usize,
     /// `None` for a delete.
     pub value: Option<Vec<u8>>,
     pub expiry: Expiry,
@@ -34,6 +36,7 @@ impl Record {
     fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put_number(&mut out, self.serial);
+        put_number(&mut out, self.prefix_bytes as u64);
         let expiry = match self.expiry {
             Expiry::Never => 0,
             Expiry::Unchanged => 1,
@@ -49,7 +52,7 @@ impl Record {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut input = Reader(bytes);
-        let serial = input.number()?;
+        let (serial, prefix_bytes) = (input.number()?, input.number()?);
         let expiry = match input.number::<u64>()? {
             0 => Expiry::Never,
             1 => Expiry::Unchanged,
@@ -58,7 +61,7 @@ impl Record {
         let value = (input.byte()? != 0).then_some(input.bytes()?);
         let refusal = (input.byte()? != 0).then_some(input.bytes()?);
         let refusal = refusal.map(|text| String::from_utf8_lossy(text).into_owned());
-        Ok(Self { serial, value: value.map(<[u8]>::to_vec), expiry, refusal })
+        Ok(Self { serial, prefix_bytes, value: value.map(<[u8]>::to_vec), expiry, refusal })
     }
 }
 
@@ -74,7 +77,7 @@ mod tests {
             (Some(b"v".to_vec()), Expiry::AtMs(1 << 50), None),
         ];
         for (value, expiry, refusal) in cases {
-            let record = Record { serial: u64::MAX, value, expiry, refusal };
+            let record = Record { serial: u64::MAX, prefix_bytes: 5, value, expiry, refusal };
             assert_eq!(Record::decode(&record.encode()).ok(), Some(record));
         }
     }

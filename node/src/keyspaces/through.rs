@@ -3,6 +3,7 @@
 //! source has it. If the source fails, it is undone.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use shoal_map::{Position, Vnode};
 use shoal_replication::{Host, Outcome, VnodeCopy};
@@ -12,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit, oneshot};
 
 use super::keyspace::Count;
 use super::loads::{LOAD_BYTES, Previous};
-use super::outbox::Quorums;
+use super::outbox::{QUORUM_LASTS, Quorums};
 use super::record::Record;
 use super::site::visit;
 use super::{Keyspace, PENDING, STALE, Site};
@@ -92,25 +93,46 @@ impl Through {
         host: &mut impl Host<Ticket>,
         client: Ticket,
     ) -> Position {
-        let mut quorums = Quorums::default();
+        let (mut quorums, asked_at) = (Quorums::default(), clock::uptime());
         let position = copy.write(effects, || Some(quorums.ticket(0)), host);
         tokio::spawn(async move {
-            match self.send(quorums).await {
+            match self.send(quorums, asked_at).await {
                 End::Written => client.resolve(Outcome::Committed),
                 End::Unknown => client.resolve(Outcome::Unknown),
-                End::Undone(failure, quorums) => match quorums.missing(self.node).await.is_empty() {
-                    true => client.fail(self.error(&failure)),
-                    false => client.resolve(Outcome::Unknown),
-                },
+                End::Undone(failure, quorums) => {
+                    match quorums.missing(self.node.hold_limit()).await.is_empty() {
+                        true => client.fail(self.error(&failure)),
+                        false => client.resolve(Outcome::Unknown),
+                    }
+                }
             }
         });
         position
     }
 
-    async fn send(&self, quorums: Quorums) -> End {
+    /// A quorum that was slow to come is asked for again, while this node still has the key.
+    async fn has_recent_quorum(&self, mut quorums: Quorums, mut asked_at: Duration) -> bool {
+        let deadline = asked_at + self.node.hold_limit();
+        while quorums.missing(deadline.saturating_sub(asked_at)).await.is_empty() {
+            let now = clock::uptime();
+            if now <= asked_at + QUORUM_LASTS {
+                return true;
+            }
+            (quorums, asked_at) = (Quorums::default(), now);
+            let asked = visit(self.node, self.vnode, |site| {
+                (site.is_primary() && !self.lock.is_closed()).then(|| quorums.ask(site, 0))
+            });
+            if asked.is_none() {
+                break;
+            }
+        }
+        false
+    }
+
+    async fn send(&self, quorums: Quorums, asked_at: Duration) -> End {
         let (source, _) = self.keyspace.writer().expect("only such a keyspace writes through");
         let mut outcome = None;
-        if quorums.missing(self.node).await.is_empty() {
+        if self.has_recent_quorum(quorums, asked_at).await {
             let sent = source.write(&[self.record.as_write(self.keyspace.name_of(&self.key))]).await;
             self.keyspace.count(if sent.is_ok() { Count::Writes } else { Count::WriteFailures });
             outcome = Some(sent);
@@ -127,9 +149,12 @@ impl Through {
             let is_safe = outcome.is_some_and(|sent| sent.err().is_none_or(|failure| may_queue(&failure)));
             return if is_safe { End::Written } else { End::Unknown };
         }
-        let (_, outbox) = self.keyspace.writer().expect("only such a keyspace writes through");
+        let (source, outbox) = self.keyspace.writer().expect("only such a keyspace writes through");
         let key = site.key(&self.key);
         let has_room = outbox.queue.lock().has_room_for(key.bytes);
+        // A call without an answer may still be running, and must not land after a later one.
+        let was_lost = matches!(&outcome, Some(Err(failure)) if failure.kind == FailureKind::Lost);
+        let at = clock::uptime() + if was_lost { source.longest_call() } else { Duration::ZERO };
         let end = match outcome {
             Some(Ok(())) => {
                 site.remove(key, PENDING);
@@ -141,7 +166,7 @@ impl Through {
             Some(Err(_)) => End::Written,
             None => End::Unknown,
         };
-        outbox.queue.lock().push(self.vnode, key.bytes, self.record.value_bytes(), clock::uptime());
+        outbox.queue.lock().adopt(self.vnode, key.bytes, self.record.value_bytes(), Some(at));
         end
     }
 

@@ -113,10 +113,19 @@ pub(super) fn record(
 ) -> Option<Box<Through>> {
     let ((source, outbox), intent) = (keyspace.writer()?, intent(request));
     let entry = slot.peek();
-    if !(slot.changed || intent == Intent::Delete) || (entry.is_none() && !source.rule.backend.can_delete()) {
+    // An expiry in the past leaves no entry, but is no delete.
+    let has_lapsed = entry.is_none() && request.command.name == "set";
+    let value = if has_lapsed {
+        Some(request.args[2].to_vec())
+    } else {
+        entry.map(|entry| entry.value().into_owned())
+    };
+    if !(slot.changed || intent == Intent::Delete) || (value.is_none() && !source.rule.backend.can_delete()) {
         return None;
     }
-    let expiry = if intent == Intent::Replace {
+    let expiry = if has_lapsed {
+        Expiry::AtMs(slot.now_ms)
+    } else if intent == Intent::Replace {
         entry.and_then(|entry| entry.expires_at_ms()).map_or(Expiry::Never, Expiry::AtMs)
     } else {
         // This write takes the place of an earlier one, and so must do what that did to the expiry.
@@ -126,8 +135,13 @@ pub(super) fn record(
             None => Expiry::Unchanged,
         }
     };
-    let value = entry.map(|entry| entry.value().into_owned());
-    let record = Record { serial: fastrand::u64(..), value, expiry, refusal: None };
+    let record = Record {
+        serial: fastrand::u64(..),
+        prefix_bytes: keyspace.rule.prefix.len(),
+        value,
+        expiry,
+        refusal: None,
+    };
     record.store(|change| slot.change_in(PENDING, change));
     match route {
         Route::Behind => {

@@ -144,8 +144,9 @@ fn the_pending_writes_of_a_keyspace_that_is_removed_wait_as_dead_letters_for_its
     let mut dev = in_front_of(&postgres, json!({"nodes": 1, "keyspaces": [keyspace]}))?;
     let client = &mut dev.node(0).client()?;
     check(client, &[("SET kv:a 1", "OK")])?;
-    dev.apply(json!({"keyspaces": []}))?;
-    let letter = ["kv:a", "set", "no keyspace can write this key any more"].map(Reply::text);
+    // Another keyspace that comes to cover the key must not take the write for its own.
+    dev.apply(json!({"keyspaces": [writing("none", json!({"prefix": ""}))]}))?;
+    let letter = ["kv:a", "set", "its keyspace is gone, or can no longer write"].map(Reply::text);
     assert_eq!(call(client, "SHOAL.DEADLETTERS LIST kv:*")?, Reply::Array(vec![Reply::Array(letter.into())]));
     dev.apply(json!({"keyspaces": [writing("none", json!({}))]}))?;
     await_rows(&postgres, ROWS, "a|1")

@@ -1,5 +1,7 @@
 //! Reading through: what reaches the source, and what is stored.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -14,7 +16,7 @@ fn ten_thousand_concurrent_reads_of_a_missing_key_make_one_query() -> Result<()>
     let enough = limit.current.map(|files| files.max(16_384));
     setrlimit(Resource::Nofile, Rlimit { current: enough, ..limit })?;
     let postgres = Postgres::start()?;
-    postgres.sql("INSERT INTO kv VALUES ('there', 'value')")?;
+    postgres.sql("INSERT INTO kv SELECT 'there' || n, 'value' FROM generate_series(0, 99) n")?;
     let keyspace = over_table(json!({"source": {"absentTtl": "1h"}}));
     let dev = in_front_of(&postgres, json!({"memory": "512Mi", "keyspaces": [keyspace]}))?;
     let connect = |number: usize| {
@@ -23,14 +25,23 @@ fn ten_thousand_concurrent_reads_of_a_missing_key_make_one_query() -> Result<()>
     };
     let mut clients: Vec<Client> = (0..10_000).map(connect).collect::<Result<_>>()?;
 
-    for (queries, key, expected) in [(1, "kv:there", Reply::text("value")), (2, "kv:nowhere", Reply::Nil)] {
-        let gate = postgres.shut_gate()?;
-        clients.iter_mut().try_for_each(|client| client.send(&[["GET", key]]))?;
-        drop(gate);
-        for client in &mut clients {
-            assert_eq!(client.receive()?, expected);
-        }
-        assert_eq!(postgres.loads()?, queries);
+    for (name, expected) in [("there", Reply::text("value")), ("nowhere", Reply::Nil)] {
+        let mut keys = (0..).map(|attempt| format!("kv:{name}{attempt}"));
+        eventually(|| {
+            let (key, before) = (keys.next().unwrap_or_default(), postgres.loads()?);
+            let (gate, shut_at) = (postgres.shut_gate()?, Instant::now());
+            clients.iter_mut().try_for_each(|client| client.send(&[["GET", &key]]))?;
+            drop(gate);
+            let shut_for = shut_at.elapsed();
+            let replies = clients.iter_mut().map(Client::receive).collect::<Result<Vec<_>>>()?;
+            ensure!(
+                shut_for < Duration::from_secs(3),
+                "sending took so long that the load may have timed out"
+            );
+            assert_eq!(replies.iter().find(|reply| **reply != expected), None);
+            assert_eq!(postgres.loads()? - before, 1);
+            Ok(())
+        })?;
     }
     Ok(())
 }
@@ -122,6 +133,10 @@ fn a_key_that_is_read_is_refreshed_before_it_expires_and_absence_is_forgotten() 
     check(client, &[("EXPIRE kv:hot 180", "1")])?;
     await_reply(client, "GET kv:hot", "new")?;
     assert!(call(client, "TTL kv:hot")?.number()? > 3000);
+
+    // A value that a client has changed is the cache's alone, and is left as it is.
+    check(client, &[("APPEND kv:hot er", "5"), ("EXPIRE kv:hot 180", "1")])?;
+    (0..100).try_for_each(|_| check(client, &[("GET kv:hot", "newer")]))?;
     assert_eq!(figure(dev.node(0), "refreshes")?, 1);
     Ok(())
 }

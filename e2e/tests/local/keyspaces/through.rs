@@ -34,7 +34,11 @@ fn the_source_has_a_write_when_it_is_answered_and_one_that_it_refuses_is_undone(
         ],
     )?;
     check(client, &[("EXPIRE kv:a 0", "1"), ("SHOAL.INVALIDATE KEY kv:old", "1")])?;
-    assert_eq!(postgres.sql(ROWS)?, "a=2 n=42 old=1");
+    check(
+        client,
+        &[("SINTERSTORE kv:n nosuch", "-only commands for strings"), ("SET kv:old 5 EXAT 1", "OK")],
+    )?;
+    assert_eq!(postgres.sql(ROWS)?, "a=2 n=42 old=5");
     check(client, &[("DEL kv:old", "0"), ("GETDEL kv:a", "2"), ("MSET kv:x 1 kv:y 2", "OK")])?;
     assert_eq!(postgres.sql(ROWS)?, "n=42 x=1 y=2");
 
@@ -45,7 +49,7 @@ fn the_source_has_a_write_when_it_is_answered_and_one_that_it_refuses_is_undone(
     assert_eq!(replies[2..], [Reply::text("3"), Reply::Integer(2)]);
     let many: Vec<_> =
         (0..500).map(|number| ["SET".into(), format!("kv:many{number}"), "1".into()]).collect();
-    assert!(client.pipeline::<String>(&many)?.iter().all(|reply| *reply == Reply::ok()));
+    assert_eq!(client.pipeline::<String>(&many)?.into_iter().find(|reply| *reply != Reply::ok()), None);
     assert_eq!(postgres.sql("SELECT count(*) FROM kv WHERE key LIKE 'many%' OR value = '34'")?, "501");
     Ok(())
 }
