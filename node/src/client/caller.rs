@@ -78,6 +78,7 @@ impl Caller {
         out: &mut Vec<u8>,
     ) -> Option<&'static Command> {
         self.executor.tally.commands += 1;
+        self.batch.primaries_only = self.session.watched.is_some();
         let command = match self.admit(prepared, args) {
             Ok(command) => command,
             Err(error) => {
@@ -99,7 +100,7 @@ impl Caller {
             (Handler::EachKey(_, merge @ Merge::Array), _) => self.fan_out(command, args, merge),
             (Handler::Vnode(_) | Handler::EachKey(..), Some(target)) => {
                 let mut request = self.request(command, args, target);
-                request.lone = !self.nested && self.session.watched.is_none();
+                request.lone = !self.nested && !self.batch.primaries_only;
                 self.batch.submit(&mut self.executor, &request, out);
             }
             (Handler::Session(handler), _) => self.answer(handler, args, out),
