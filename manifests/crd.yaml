@@ -595,6 +595,22 @@ spec:
                         type: number
                     type: object
                 type: object
+              hotKeys:
+                default: {}
+                description: Spreads the reads of a much-read key over all nodes. Changes apply live.
+                properties:
+                  enabled:
+                    default: true
+                    description: Let every node answer the reads of a hot key from a copy of its own. A `strong` read never comes from one.
+                    type: boolean
+                  readsPerSecond:
+                    default: 1000
+                    description: A key is hot once it is read more often than this in the whole cluster, and until it is read less than half as often. Must be from 1 to 1000000000.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                type: object
               image:
                 description: The container image of the nodes. When absent, the operator chooses it. A change replaces the nodes one at a time. Must be an image name without spaces, such as shoal:0.1.0, or left out.
                 maxLength: 512
@@ -602,6 +618,278 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an image name without spaces, such as shoal:0.1.0, or left out
                   rule: self.matches('^[!-~]+$')
+              keyspaces:
+                description: 'Rules for the keys of database 0, by prefix: a time to live, a size limit, and a source to load from and write to. The longest prefix that a key has decides. Changes apply live. Must be at most 32, each with a prefix of its own.'
+                items:
+                  properties:
+                    jitter:
+                      description: The largest share of `ttl` that is taken off at random, so that keys which were stored together do not expire together. When absent it is 0. Must be from 0 to 0.5.
+                      format: double
+                      maximum: 1.0
+                      minimum: 0.0
+                      type: number
+                      x-kubernetes-validations:
+                      - message: must be from 0 to 0.5
+                        rule: self <= 0.5
+                    maxEntrySize:
+                      description: A larger value is refused, from a client and from the source. When absent it is 1Mi with a source, and otherwise only the node's own limit applies. Must be a whole number of bytes above 0, or of Ki, Mi or Gi, as in 64Ki.
+                      maximum: 999999999.0
+                      minimum: 1.0
+                      pattern: ^[1-9][0-9]{0,8}(Ki|Mi|Gi|k|M|G|)$
+                      x-kubernetes-int-or-string: true
+                    prefix:
+                      description: What the keys begin with. Empty for every key. Must be text without line breaks or other control characters.
+                      maxLength: 256
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be text without line breaks or other control characters
+                        rule: self.matches(r'^[^\x00-\x1f]*$')
+                    source:
+                      description: Where a key that is missing is loaded from. It sees the key without the prefix.
+                      properties:
+                        absentTtl:
+                          description: 'How long it is remembered that the source lacks a key. When absent it is 5s. Must be a duration from 100ms to 24h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 100ms to 24h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('24h')
+                        breaker:
+                          description: When a node stops calling a source that fails.
+                          properties:
+                            failures:
+                              description: It opens after this many failures in a row. When absent it is 5. Must be from 1 to 1000000.
+                              format: int64
+                              maximum: 1000000.0
+                              minimum: 1.0
+                              type: integer
+                            openFor:
+                              description: 'How long it stays open before one call is let through. When absent it is 5s. Must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                              maxLength: 32
+                              type: string
+                              x-kubernetes-validations:
+                              - message: 'must be a duration from 100ms to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                                rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('1h')
+                          type: object
+                        caFrom:
+                          description: PEM certificates that the source's own must be signed by. When absent, the public authorities are trusted.
+                          properties:
+                            key:
+                              description: The key in that Secret.
+                              maxLength: 253
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: The name of a Secret in the cluster's own namespace.
+                              maxLength: 253
+                              pattern: ^[a-z0-9][-.a-z0-9]*$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        connections:
+                          description: The most connections that each node opens. When absent it is 8. Must be from 1 to 64.
+                          format: int64
+                          maximum: 64.0
+                          minimum: 1.0
+                          type: integer
+                        earlyRefresh:
+                          description: The last share of `ttl`, in which a read may have the key loaded again in the background. When absent it is 0.1. Must be from 0 to 0.5.
+                          format: double
+                          maximum: 1.0
+                          minimum: 0.0
+                          type: number
+                          x-kubernetes-validations:
+                          - message: must be from 0 to 0.5
+                            rule: self <= 0.5
+                        http:
+                          description: An HTTP server.
+                          properties:
+                            authorizationFrom:
+                              description: The whole value of an Authorization header, such as `Bearer` and a token.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            url:
+                              description: Where a key is fetched from, and PUT and DELETE go. The key is percent-encoded, and redirects are not followed. Must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password.
+                              maxLength: 2048
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a URL like https://host/pages/{key}, with {key} in its path or query, and no user or password
+                                rule: self.matches(r'^https?://[-.:\[\]_a-zA-Z0-9]+/[!$-;=?-_a-z~]*(\{key\}[!$-;=?-_a-z~]*)+$')
+                          required:
+                          - url
+                          type: object
+                        postgres:
+                          description: A PostgreSQL database.
+                          properties:
+                            delete:
+                              description: Removes a key's row. When absent, deleting a key drops only its cached copy. Must be one SQL statement in which $1 stands for the key.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key
+                                rule: self.matches(r'[$]1')
+                            read:
+                              description: A query that returns the value as one column of one row, or no row. Must be one SQL statement in which $1 stands for the key.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key
+                                rule: self.matches(r'[$]1')
+                            urlFrom:
+                              description: A URL like postgres://user:password@host:5432/database?sslmode=require.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            write:
+                              description: Stores a value, whether or not the key has a row. It may be run twice for one write. Must be one SQL statement in which $1 stands for the key and $2 for the value.
+                              maxLength: 4096
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be one SQL statement in which $1 stands for the key and $2 for the value
+                                rule: self.matches(r'[$]2')
+                          required:
+                          - read
+                          - urlFrom
+                          type: object
+                        redis:
+                          description: Another Redis, or the plain port of another Shoal.
+                          properties:
+                            prefix:
+                              description: What the keys begin with there, in place of the keyspace's prefix. When absent it is empty. Must be text without line breaks or other control characters.
+                              maxLength: 256
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be text without line breaks or other control characters
+                                rule: self.matches(r'^[^\x00-\x1f]*$')
+                            urlFrom:
+                              description: A URL like redis://user:password@host:6379/0, or with rediss:// for TLS.
+                              properties:
+                                key:
+                                  description: The key in that Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._a-zA-Z0-9]+$
+                                  type: string
+                                name:
+                                  description: The name of a Secret in the cluster's own namespace.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9][-.a-z0-9]*$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - urlFrom
+                          type: object
+                        staleGrace:
+                          description: 'How long after its expiry a value is still served if the source fails. When absent it is 1m. Must be a duration from 0s to 720h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 0s to 720h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('0s') && duration(self) <= duration('720h')
+                        timeout:
+                          description: 'How long one call may take. When absent it is 500ms. Must be a duration from 1ms to 5s, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 1ms to 5s, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('1ms') && duration(self) <= duration('5s')
+                      type: object
+                    ttl:
+                      description: 'The time to live of a key that is loaded, or written without one. When absent, such keys do not expire. Must be a duration from 100ms to 8760h, with a unit: ms, s, m or h, as in 1m30s.'
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'must be a duration from 100ms to 8760h, with a unit: ms, s, m or h, as in 1m30s'
+                        rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('100ms') && duration(self) <= duration('8760h')
+                    writeQueue:
+                      description: How writes wait for the source.
+                      properties:
+                        attempts:
+                          description: How often the source may refuse a write before it becomes a dead letter. An outage does not count. When absent it is 5. Must be from 1 to 1000000.
+                          format: int64
+                          maximum: 1000000.0
+                          minimum: 1.0
+                          type: integer
+                        batchSize:
+                          description: A batch is sent once it has this many keys. When absent it is 100. Must be from 1 to 1000.
+                          format: int64
+                          maximum: 1000.0
+                          minimum: 1.0
+                          type: integer
+                        interval:
+                          description: 'How long a write waits for its batch to fill. When absent it is 5s. Must be a duration from 0s to 1h, with a unit: ms, s, m or h, as in 1m30s.'
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a duration from 0s to 1h, with a unit: ms, s, m or h, as in 1m30s'
+                            rule: self.matches('^[+]?(0|(([0-9]+[.]?[0-9]*|[.][0-9]+)([nuµμm]?s|m|h))+)$') && duration(self) >= duration('0s') && duration(self) <= duration('1h')
+                        maxPending:
+                          description: The most keys that wait on each node, dead letters included. Past it, writes are held or refused. When absent it is 10000. Must be from 1 to 10000000.
+                          format: int64
+                          maximum: 10000000.0
+                          minimum: 1.0
+                          type: integer
+                        whileDown:
+                          description: 'With `writes: through`, queue writes while the source is down instead of refusing them.'
+                          type: boolean
+                      type: object
+                    writes:
+                      description: 'What becomes of a client''s write. `none`, the default: only the cache has it. `through`: it is answered once the source has it. `behind`: it is answered at once, and sent in a batch. Must be one of none, through, behind.'
+                      enum:
+                      - none
+                      - through
+                      - behind
+                      type: string
+                  required:
+                  - prefix
+                  type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .source
+                    message: a source must have exactly one of postgres, http and redis
+                    rule: '!has(self.source) || (has(self.source.postgres) ? 1 : 0) + (has(self.source.http) ? 1 : 0) + (has(self.source.redis) ? 1 : 0) == 1'
+                  - fieldPath: .jitter
+                    message: 'jitter is a share of ttl: set ttl, or leave jitter out'
+                    rule: '!has(self.jitter) || has(self.ttl)'
+                  - fieldPath: .writes
+                    message: writes need a source to go to, and with postgres a write statement
+                    rule: '!has(self.writes) || self.writes == ''none'' || (has(self.source) && (!has(self.source.postgres) || has(self.source.postgres.write)))'
+                  - fieldPath: .writeQueue
+                    message: 'nothing is queued without writes: set writes to through or behind, or leave writeQueue out'
+                    rule: '!has(self.writeQueue) || (has(self.writes) && self.writes != ''none'')'
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - prefix
+                x-kubernetes-list-type: map
               memory:
                 default: 1Gi
                 description: The memory limit of each node's container, from which the room for entries is derived. A change replaces the nodes one at a time. Must be a quantity of bytes from 64Mi to 16Ti, with a unit such as Ki, Mi or Gi.
@@ -849,7 +1137,7 @@ spec:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
                     lastTransitionTime:
-                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed. If that is not known, then using the time when the API field changed is acceptable.
                       format: date-time
                       type: string
                     message:

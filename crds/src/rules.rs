@@ -37,6 +37,7 @@ limits! {
     BATCH_TIMEOUT: Time = Time(span("spec.rebalance.batchTimeout", "1s", "24h"));
     BYTES_PER_SECOND: Bytes = Bytes(span("spec.rebalance.bytesPerSecond", "1Ki", "1Ti"));
     MIN_SIZE: Bytes = Bytes(span("spec.compression.minSize", "0", "1Gi"));
+    HOT_READS_PER_SECOND: Between<i64> = between("spec.hotKeys.readsPerSecond", 1, 1_000_000_000);
 }
 
 pub(crate) const fn between<T>(field: &'static str, min: T, max: T) -> Between<T> {
@@ -48,13 +49,13 @@ pub(crate) const fn span(field: &'static str, min: &'static str, max: &'static s
 }
 
 /// A rule that no one field's schema can state, written in both languages side by side.
-pub(crate) struct Rule {
+pub(crate) struct Rule<T = CacheCluster> {
     /// The object that is `self` in `cel`. Empty for the whole CacheCluster.
     pub scope: &'static str,
     /// The field that a refusal names.
     pub field: &'static str,
     pub cel: &'static str,
-    pub holds: fn(&CacheCluster) -> bool,
+    pub holds: fn(&T) -> bool,
     pub message: &'static str,
 }
 

@@ -17,6 +17,7 @@
 - spec: {replication: null, image: null}
 - spec: {eviction: {policy: cost-aware, onlyWithTtl: true, weights: {frequency: 1, size: 0, cost: 0.75}}}
 - spec: {eviction: {policy: none}, compression: {enabled: false, minSize: 0}}
+- spec: {hotKeys: {enabled: false, readsPerSecond: 1}}
 - spec: {rebalance: {batchKeys: 1, batchTimeout: 2h, bytesPerSecond: 50k}}
 - spec: {autoscaling: {prometheus: &prometheus {url: "http://prometheus.monitoring:9090"}}}
 - spec:
@@ -72,6 +73,7 @@
 - {spec: {rebalance: {batchKeys: 0}}, field: spec.rebalance.batchKeys, says: "1"}
 - {spec: {rebalance: {batchTimeout: soon}}, field: spec.rebalance.batchTimeout, says: a duration}
 - {spec: {rebalance: {bytesPerSecond: 0}}, field: spec.rebalance.bytesPerSecond, says: from 1Ki}
+- {spec: {hotKeys: {readsPerSecond: 0}}, field: spec.hotKeys.readsPerSecond, says: "1"}
 - {spec: {compression: {minSize: Ki}}, field: spec.compression.minSize, says: a quantity}
 - {spec: {autoscaling: {}}, field: spec.autoscaling.prometheus.url, says: needs the url}
 - {spec: {autoscaling: {prometheus: {url: "prometheus:9090"}}}, field: spec.autoscaling.prometheus.url, says: an address such as}
@@ -94,3 +96,34 @@
 - {spec: {autoscaling: {prometheus: *prometheus, targets: {p99Latency: 5}}}, field: spec.autoscaling.targets.p99Latency, says: with a unit}
 - {spec: {autoscaling: {prometheus: *prometheus, scaleUp: {threshold: 0.3}}}, field: spec.autoscaling.scaleDown.threshold, says: below that of scaleUp}
 - {spec: {autoscaling: {prometheus: *prometheus, scaleDown: {maxStep: 0.6}}}, field: spec.autoscaling.scaleDown.maxStep, says: "0.5"}
+
+- spec: {keyspaces: []}
+- spec: {keyspaces: [{prefix: "", ttl: 1h, jitter: 0.2, maxEntrySize: 64Ki}, {prefix: a, maxEntrySize: 100}]}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: "SELECT\n  $1"}, staleGrace: 0s}}]}
+- spec: {keyspaces: [{prefix: a, source: {http: {url: "https://[::1]:8443/a/{key}.json?v=1&k={key}"}, breaker: {failures: 1}}}]}
+- spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: old, key: url}, prefix: a}, caFrom: {name: old, key: ca.crt}}}]}
+- {spec: {keyspaces: {prefix: a}}, field: spec.keyspaces, says: must be}
+- {spec: {keyspaces: [{ttl: 1m}]}, field: "spec.keyspaces[0].prefix", says: equired}
+- {spec: {keyspaces: [{prefix: a}, {prefix: a}]}, field: "spec.keyspaces[1]", says: Duplicate}
+- {spec: {keyspaces: [{prefix: a}, {prefix: b, ttl: 1d}]}, field: "spec.keyspaces[1].ttl", says: with a unit}
+- {spec: {keyspaces: [{prefix: a, tll: 1m}]}, field: "spec.keyspaces[0].tll", says: unknown field}
+- {spec: {keyspaces: [{prefix: a, jitter: 0.1}]}, field: "spec.keyspaces[0].jitter", says: set ttl}
+- {spec: {keyspaces: [{prefix: a, ttl: 1m, jitter: 10}]}, field: "spec.keyspaces[0].jitter", says: "0.5"}
+- {spec: {keyspaces: [{prefix: a, maxEntrySize: 1MB}]}, field: "spec.keyspaces[0].maxEntrySize", says: Mi}
+- {spec: {keyspaces: [{prefix: a, source: {timeout: 1s}}]}, field: "spec.keyspaces[0].source", says: exactly one}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://{key}.site/"}}}]}, field: source.http.url, says: path or query}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://me:pw@site/{key}"}}}]}, field: source.http.url, says: no user}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}, timeout: 6s}}]}, field: source.timeout, says: to 5s}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: SELECT 1}}}]}
+  field: source.postgres.read
+  says: $1 stands for the key
+- spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: other/db, key: url}}}}]}
+  field: source.redis.urlFrom.name
+  says: a-z0-9
+- spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}}, writes: through, writeQueue: {whileDown: true}}]}
+- {spec: {keyspaces: [{prefix: a, writes: behind}]}, field: "spec.keyspaces[0].writes", says: need a source}
+- {spec: {keyspaces: [{prefix: a, writeQueue: {batchSize: 5}}]}, field: "spec.keyspaces[0].writeQueue", says: set writes}
+- {spec: {keyspaces: [{prefix: a, source: {http: {url: "http://site/{key}"}}, writes: back}]}, field: writes, says: behind}
+- spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: SELECT $1}}, writes: through}]}
+  field: "spec.keyspaces[0].writes"
+  says: a write statement

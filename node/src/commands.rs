@@ -10,13 +10,16 @@ mod cluster;
 mod config;
 mod connection;
 mod counters;
+mod dead_letters;
 mod diagnostics;
 mod dump;
 mod error;
 mod expiry;
 mod hashes;
+mod hot_keys;
 mod hyperloglog;
 mod info;
+mod invalidate;
 mod keys;
 mod lcs;
 mod listing;
@@ -36,6 +39,7 @@ mod sorted_sets;
 mod steps;
 mod strings;
 mod survey;
+mod sweep;
 mod table;
 mod topics;
 mod tracking;
@@ -45,7 +49,7 @@ mod transfers;
 pub use error::Error;
 pub use manual::manual;
 pub use steps::keep;
-pub use table::{Command, Flags, Handler, SessionFn, all, find, resolve};
+pub use table::{Command, Flags, Handler, SessionFn, VnodeFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 
 static GROUPS: &[&[Command]] = &[
@@ -83,7 +87,12 @@ static GROUPS: &[&[Command]] = &[
     clients::COMMANDS,
     config::COMMANDS,
     diagnostics::COMMANDS,
+    hot_keys::COMMANDS,
+    invalidate::COMMANDS,
+    dead_letters::COMMANDS,
     crate::routing::HOLD_COMMANDS,
+    crate::hot::LEASE_COMMANDS,
+    crate::hot::ROUND_COMMANDS,
     crate::messaging::GOSSIP_COMMANDS,
     crate::messaging::INTEREST_COMMANDS,
     crate::messaging::TRACKING_COMMANDS,

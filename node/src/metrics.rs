@@ -8,6 +8,7 @@ use shoal_telemetry::{Kind, Page};
 use crate::cluster::Cluster;
 use crate::diagnostics::vitals;
 use crate::flags::Description;
+use crate::keyspaces::FIGURES;
 use crate::node::Node;
 use crate::stats::Counter;
 use crate::{clock, data};
@@ -25,6 +26,7 @@ pub const COUNTERS: &[(Counter, &str, &str, &str)] = &[
     (Counter::Misses, "keyspace_misses", "misses", "Reads that did not find their key."),
     (Counter::DroppedFromReplicas, "shoal_dropped_replica_keys", "dropped_replica_keys", "Keys dropped from replicas for lack of memory."),
     (Counter::Forwarded, "shoal_forwarded_requests", "forwarded_requests", "Requests sent on to another node."),
+    (Counter::HotReads, "shoal_hot_reads", "hot_reads", "Reads answered from a copy of a hot key."),
     (Counter::SnapshotBytes, "shoal_snapshot_bytes", "snapshot_bytes", "Bytes sent to fill other copies."),
     (Counter::BadChecksums, "shoal_bad_checksums", "bad_checksums", "Snapshot chunks that failed their checksum."),
     (Counter::BacklogOverflows, "shoal_backlog_overflows", "backlog_overflows", "Backlogs dropped because a peer fell too far behind."),
@@ -55,6 +57,8 @@ impl Exporter {
         traffic(&mut page, node);
         memory(&mut page, node);
         membership(&mut page, cluster);
+        hot_keys(&mut page, cluster);
+        sources(&mut page, node);
         page.finish()
     }
 
@@ -120,6 +124,25 @@ fn membership(page: &mut Page, cluster: &Cluster) {
     for contact in cluster.peers.contacts() {
         if let Some(peer) = map.member(contact.node) {
             lags.sample(&[("peer", &peer.name)], contact.lag.as_secs_f64());
+        }
+    }
+}
+
+fn hot_keys(page: &mut Page, cluster: &Cluster) {
+    let copies = &cluster.hot.copies;
+    page.gauge("hot_keys", "Hot keys in the whole cluster, as this node knows them.", copies.list().len());
+    page.gauge("hot_copy_bytes", "Memory of this node's copies of hot keys.", copies.bytes());
+}
+
+fn sources(page: &mut Page, node: &Node) {
+    let keyspaces = node.keyspaces.all();
+    let with_source = keyspaces.iter().filter(|keyspace| keyspace.source.is_some());
+    let rows: Vec<_> = with_source.map(|keyspace| (&keyspace.rule.prefix, keyspace.figures())).collect();
+    for (index, (_, name, help)) in FIGURES.iter().enumerate().filter(|_| !rows.is_empty()) {
+        let kind = if name.ends_with("_total") { Kind::Counter } else { Kind::Gauge };
+        let mut family = page.family(name, kind, help);
+        for (prefix, figures) in &rows {
+            family.sample(&[("keyspace", prefix.as_str())], figures[index]);
         }
     }
 }

@@ -16,6 +16,7 @@ mod pods;
 mod reporter;
 mod revision;
 mod secrets;
+mod sources;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;

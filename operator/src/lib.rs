@@ -5,6 +5,7 @@ pub mod kubernetes;
 pub mod local;
 pub mod metrics;
 pub mod pki;
+mod sources;
 pub mod spec;
 pub mod status;
 pub mod supervisor;

@@ -14,8 +14,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_crds::Resolved;
+use shoal_map::SecretValues;
 use shoal_telemetry::logs::Logs;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
 use self::autoscaling::Wishes;
@@ -75,12 +77,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone(), report));
     let wishes = Wishes::new(platform.clone(), &manifest);
-    let inputs =
-        Inputs { cluster, credentials, desired: wishes.desired.subscribe(), processes, meter: meter.clone() };
+    let secrets = watch::Sender::new(manifest.source_secrets());
+    let inputs = Inputs {
+        cluster,
+        credentials,
+        desired: wishes.desired.subscribe(),
+        processes,
+        secrets: secrets.subscribe(),
+        meter: meter.clone(),
+    };
     let supervisor = Supervisor::start(platform.clone(), inputs);
     meter.count_reconcile(Outcome::Success);
     let outcome = tokio::select! {
-        outcome = follow(manifest, &platform, &wishes, ports, &meter) => outcome,
+        outcome = follow(manifest, &platform, &wishes, &secrets, ports, &meter) => outcome,
         () = wishes.autoscale() => Ok(()),
     };
     drop(supervisor);
@@ -93,6 +102,7 @@ async fn follow(
     mut manifest: Manifest,
     platform: &Local,
     wishes: &Wishes,
+    secrets: &watch::Sender<SecretValues>,
     ports: Ports,
     meter: &Meter,
 ) -> anyhow::Result<()> {
@@ -117,6 +127,10 @@ async fn follow(
                     console::warn("EditRefused", format!("{error:#}; the cluster stays as it was"));
                 }
             },
+        }
+        let values = manifest.source_secrets();
+        if *secrets.borrow() != values {
+            secrets.send_replace(values);
         }
         wishes.set_secrets(manifest.secrets());
         platform.change_fleet(|_| {});

@@ -8,18 +8,55 @@ use proptest::sample::{Index, select};
 use prost::Message;
 use shoal_api::{MAX_CONTROL_BYTES, decode_map, encode_map, proto};
 use shoal_map::{
-    Assignment, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Holding, Incarnation,
-    Lead, Map, Member, MemberState, Memory, NodeId, NodeSet, Offset, PeerContact, Position, Report, Settings,
-    Unsettled, VNODES, Vnode, VnodeUsage,
+    Assignment, Backend, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Holding,
+    Incarnation, Keyspace, Lead, Map, Member, MemberState, Memory, NodeId, NodeSet, Offset, PeerContact,
+    Position, Report, SecretRef, Settings, Source, Unsettled, VNODES, Vnode, VnodeUsage, WriteQueue, Writes,
 };
 
 const EPOCH: u64 = 1 << 40;
 
 prop_compose! {
+    fn keyspace()(
+        [prefix, text] in [".{0,8}", ".{0,8}"],
+        [ttl, max_entry_bytes] in any::<[Option<u64>; 2]>(),
+        [timeout, absent_ttl, stale_grace, breaker_open_for] in any::<[u64; 4]>(),
+        [connections, breaker_failures] in any::<[u32; 2]>(),
+        [jitter, early_refresh] in [0.0..1.0, 0.0..1.0],
+        kind in 0..4,
+        writes in select(Writes::ALL),
+        [batch_size, attempts, max_pending] in any::<[u32; 3]>(),
+    ) -> Keyspace {
+        let secret = |key: &str| SecretRef { name: prefix.clone(), key: key.to_owned() };
+        let backend = match kind {
+            0 => Some(Backend::Postgres { url: secret("url"), read: text.clone(), write: Some(text), delete: None }),
+            1 => Some(Backend::Http { url: text, authorization: Some(secret("token")) }),
+            2 => Some(Backend::Redis { url: secret("url"), prefix: text }),
+            _ => None,
+        };
+        let source = backend.map(|backend| Source {
+            backend,
+            ca: ttl.map(|_| secret("ca.crt")),
+            timeout: Duration::from_nanos(timeout),
+            connections,
+            absent_ttl: Duration::from_nanos(absent_ttl),
+            stale_grace: Duration::from_nanos(stale_grace),
+            early_refresh,
+            breaker_failures,
+            breaker_open_for: Duration::from_nanos(breaker_open_for),
+        });
+        let interval = Duration::from_nanos(timeout / 2);
+        let queue = WriteQueue { while_down: kind == 1, batch_size, interval, attempts, max_pending };
+        Keyspace { prefix, ttl: ttl.map(Duration::from_nanos), jitter, max_entry_bytes, source, writes, queue }
+    }
+}
+
+prop_compose! {
     fn settings()(
+        keyspaces in vec(keyspace(), 0..3),
         consistency in select(Consistency::ALL),
         policy in select(EvictionPolicy::ALL),
         [staleness, timeout, min_bytes, move_bytes_per_second] in any::<[u64; 4]>(),
+        hot_reads_per_second in any::<Option<u64>>(),
         [only_with_ttl, enabled] in any::<[bool; 2]>(),
         [frequency, decay_per_hour, size, cost] in [0.0..1.0, 0.0..1.0, 0.0..1.0, 0.0..1.0],
     ) -> Settings {
@@ -30,7 +67,9 @@ prop_compose! {
             failure_timeout: Duration::from_nanos(timeout),
             eviction: Eviction { policy, only_with_ttl, weights },
             compression: Compression { enabled, min_bytes },
+            hot_reads_per_second,
             move_bytes_per_second,
+            keyspaces: keyspaces.into(),
         }
     }
 }

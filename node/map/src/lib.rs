@@ -2,6 +2,7 @@
 //! Plain data shared by the planner and the nodes: no I/O and no wire format.
 
 mod ids;
+mod keyspace;
 mod map;
 mod quantity;
 mod report;
@@ -9,8 +10,11 @@ mod settings;
 mod slot;
 
 pub use ids::{Epoch, Incarnation, NodeId, NodeSet, Offset, Position, Vnode};
+pub use keyspace::{Backend, Keyspace, SecretRef, SecretValues, Source, WriteQueue};
 pub use map::{Assignment, Lead, Map, Member, MemberState};
 pub use quantity::{QuantityError, parse_bytes, parse_duration, parse_millicores};
 pub use report::{Holding, Memory, PeerContact, Report, Unsettled, VnodeUsage};
-pub use settings::{Compression, Consistency, CostWeights, Eviction, EvictionPolicy, Settings};
+pub use settings::{
+    Compression, Consistency, CostWeights, Eviction, EvictionPolicy, HOT_READS_PER_SECOND, Settings, Writes,
+};
 pub use slot::{VNODES, vnode_of};

@@ -1,6 +1,12 @@
 //! The parts of a spec that nodes apply live. They travel in the map.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::Keyspace;
+
+/// Unless a spec says otherwise.
+pub const HOT_READS_PER_SECOND: u64 = 1000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -9,8 +15,11 @@ pub struct Settings {
     pub failure_timeout: Duration,
     pub eviction: Eviction,
     pub compression: Compression,
+    /// A key that is read more often is hot. `None` if no key is.
+    pub hot_reads_per_second: Option<u64>,
     /// The most that one node sends in snapshots.
     pub move_bytes_per_second: u64,
+    pub keyspaces: Arc<[Keyspace]>,
 }
 
 impl Default for Settings {
@@ -21,7 +30,9 @@ impl Default for Settings {
             failure_timeout: Duration::from_secs(2),
             eviction: Eviction::default(),
             compression: Compression::default(),
+            hot_reads_per_second: Some(HOT_READS_PER_SECOND),
             move_bytes_per_second: 100 << 20,
+            keyspaces: Arc::default(),
         }
     }
 }
@@ -55,6 +66,13 @@ named_enum!(Consistency {
     #[default]
     Eventual = "eventual",
     Weak = "weak",
+});
+
+named_enum!(Writes {
+    #[default]
+    None = "none",
+    Through = "through",
+    Behind = "behind",
 });
 
 named_enum!(EvictionPolicy {

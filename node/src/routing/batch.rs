@@ -160,8 +160,18 @@ impl Batch {
             } else if request.consistency == Consistency::Weak && self.suits_any_copy(request) {
                 copy_from = Some(Default::default());
             }
-            if copy_from.is_none() && !cluster.leads(request.vnode) {
-                return Attempt::Declined;
+            let primary = cluster.primary(request.vnode);
+            if primary != Some(cluster.me()) {
+                let copies = &cluster.hot.copies;
+                if copies.may_have(request.vnode)
+                    && !self.claims.contains_key(&request.vnode)
+                    && copies.answer(executor, request, primary, out)
+                {
+                    return Attempt::Ran { ticket: false, written: None };
+                }
+                if copy_from.is_none() {
+                    return Attempt::Declined;
+                }
             }
         }
         if !self.claims.is_empty() && self.claims.contains_key(&request.vnode) {
@@ -244,12 +254,20 @@ impl Batch {
     }
 }
 
+impl Part {
+    /// With the reply that a peer has sent.
+    pub(super) fn finish(&mut self, reply: &[u8], replies: &mut Vec<u8>) {
+        (self.reply, self.state) = (replies.len()..replies.len() + reply.len(), State::Done);
+        replies.extend_from_slice(reply);
+    }
+}
+
 impl State {
     pub(super) fn after(attempt: Attempt) -> Self {
         match attempt {
             Attempt::Ran { ticket: false, .. } => Self::Done,
             Attempt::Ran { ticket: true, .. } => Self::InFlight,
-            Attempt::Declined => Self::Queued(0),
+            Attempt::Declined | Attempt::Waiting => Self::Queued(0),
             Attempt::NoRoom(bytes) => Self::Queued(bytes),
         }
     }

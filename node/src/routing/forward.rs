@@ -1,8 +1,12 @@
 //! Forwarded requests and their responses on a link.
 
+use std::time::Duration;
+
 use shoal_map::Position;
 use shoal_replication::Message;
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number, put_position};
+
+use crate::hot::Grant;
 
 const REQUESTS: u8 = Message::TAGS;
 const RESPONSE: u8 = Message::TAGS + 1;
@@ -77,6 +81,13 @@ pub enum Answer<'a> {
     },
     /// Run, but no quorum confirmed it.
     Unconfirmed,
+    /// Not run. It waited for a load, which has ended.
+    RunAgain,
+    /// The reply to a read of a hot key.
+    Lent {
+        bytes: &'a [u8],
+        grant: Grant,
+    },
 }
 
 impl<'a> Answer<'a> {
@@ -92,6 +103,13 @@ impl<'a> Answer<'a> {
                 put_number(out, needs_bytes as u64);
             }
             Self::Unconfirmed => out.push(2),
+            Self::RunAgain => out.push(3),
+            Self::Lent { bytes, grant } => {
+                out.push(4);
+                put_bytes(out, bytes);
+                put_number(out, grant.lease.as_millis() as u64);
+                out.push(grant.found.into());
+            }
         }
     }
 
@@ -100,6 +118,11 @@ impl<'a> Answer<'a> {
             0 => Ok(Self::Reply { bytes: input.bytes()?, written: optional_position(input)? }),
             1 => Ok(Self::Declined { needs_bytes: input.number()? }),
             2 => Ok(Self::Unconfirmed),
+            3 => Ok(Self::RunAgain),
+            4 => Ok(Self::Lent {
+                bytes: input.bytes()?,
+                grant: Grant { lease: Duration::from_millis(input.number()?), found: input.byte()? != 0 },
+            }),
             _ => Err(Malformed),
         }
     }

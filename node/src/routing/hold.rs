@@ -83,7 +83,7 @@ impl Hold {
         (now_ms < self.until_ms).then_some(self.since_ms.min(now_ms))
     }
 
-    fn is_held(&self, node: &Node, now_ms: u64) -> bool {
+    pub fn is_held(&self, node: &Node, now_ms: u64) -> bool {
         let owner = Token(self.token).owner();
         now_ms < self.until_ms
             && (owner == node.id()

@@ -1,4 +1,5 @@
-//! Runs the requests that a peer forwards, in order, and never holds one.
+//! Runs the requests that a peer forwards, in order. One that cannot run now is handed back, at once
+//! or when the load that it needs has ended.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -15,9 +16,12 @@ use super::tracker::{Event, Tracker};
 use super::{Executor, Request};
 use crate::client::Lease;
 use crate::cluster::Cluster;
+use crate::hot::{self, Grant};
 
-/// The outcome of each request, and its reply's place in the shared buffer.
-type Results = Vec<(Attempt, Range<usize>)>;
+/// The outcome of each request, its reply's place in the shared buffer, and any leave to keep that.
+type Results = Vec<(Attempt, Range<usize>, Option<Grant>)>;
+
+const SETTLED: Attempt = Attempt::Ran { ticket: false, written: None };
 
 pub fn serve(
     executor: &mut Executor,
@@ -37,14 +41,18 @@ pub fn serve(
 
     let mut input = Reader(body);
     while !input.is_empty() {
-        let (item, start) = (Item::decode(&mut input)?, replies.len());
+        let (item, start, mut grant) = (Item::decode(&mut input)?, replies.len(), None);
         let attempt = match Request::decode(executor.node, item.request, &mut spans)? {
             Some(request) if congested || declined.contains(&request.vnode) => Attempt::Declined,
-            Some(request) => {
+            Some(mut request) => {
+                let lends = item.copy_from.is_none() && cluster.hot.copies.may_lend(&request);
+                request.interested |= lends;
                 let attempt =
                     executor.run(&request, item.copy_from, &mut replies, || tracker.ticket(results.len()));
                 if !matches!(attempt, Attempt::Ran { .. }) {
                     declined.insert(request.vnode);
+                } else if lends && attempt == SETTLED && !replies[start..].starts_with(b"-") {
+                    grant = hot::grant(executor.node, cluster, &request);
                 }
                 attempt
             }
@@ -54,38 +62,45 @@ pub fn serve(
                 Attempt::Ran { ticket: false, written: None }
             }
         };
-        results.push((attempt, start..replies.len()));
+        results.push((attempt, start..replies.len(), grant));
     }
 
     if tracker.is_idle() {
         respond(cluster, from, id, &results, &replies);
         return Ok(());
     }
-    let limit = executor.node.hold_limit();
-    cluster.deferred_bytes.fetch_add(replies.len(), Relaxed);
+    let (limit, deferred_bytes) = (executor.node.hold_limit(), replies.len());
+    cluster.deferred_bytes.fetch_add(deferred_bytes, Relaxed);
     tokio::spawn(async move {
         for (index, event) in tracker.collect(limit).await {
-            if let (Event::Quorum(Outcome::Committed), Attempt::Ran { ticket, .. }) =
-                (event, &mut results[index].0)
-            {
-                *ticket = false;
+            let (Attempt::Ran { ticket, .. }, reply, _) = &mut results[index] else { continue };
+            match event {
+                Event::Quorum(Outcome::Committed) => *ticket = false,
+                Event::Undone(error) => {
+                    let start = replies.len();
+                    error.write(&mut Reply::new(&mut replies, Protocol::Resp2));
+                    (*ticket, *reply) = (false, start..replies.len());
+                }
+                _ => {}
             }
         }
         respond(cluster, from, id, &results, &replies);
-        cluster.deferred_bytes.fetch_sub(replies.len(), Relaxed);
+        cluster.deferred_bytes.fetch_sub(deferred_bytes, Relaxed);
     });
     Ok(())
 }
 
 fn respond(cluster: &Cluster, to: NodeId, id: u64, results: &Results, replies: &[u8]) {
     let mut body = Vec::with_capacity(replies.len() + 16 * results.len());
-    for (attempt, reply) in results {
+    for (attempt, reply, grant) in results {
         let answer = match *attempt {
             Attempt::Ran { ticket: false, written } => {
-                Answer::Reply { bytes: &replies[reply.clone()], written }
+                let bytes = &replies[reply.clone()];
+                grant.map_or(Answer::Reply { bytes, written }, |grant| Answer::Lent { bytes, grant })
             }
             Attempt::Ran { ticket: true, .. } => Answer::Unconfirmed,
             Attempt::Declined => Answer::Declined { needs_bytes: 0 },
+            Attempt::Waiting => Answer::RunAgain,
             Attempt::NoRoom(needs_bytes) => Answer::Declined { needs_bytes },
         };
         answer.encode(&mut body);

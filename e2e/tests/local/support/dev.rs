@@ -43,6 +43,12 @@ pub fn merge(target: &mut Value, patch: &Value) {
     }
 }
 
+fn secret_document(data: Value) -> String {
+    let secret =
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "test"}, "stringData": data});
+    format!("---\n{}", yaml::write(&secret))
+}
+
 #[derive(Debug, Deserialize)]
 pub struct Status {
     #[serde(flatten)]
@@ -62,6 +68,8 @@ impl Status {
 pub struct Dev {
     process: Child,
     manifest: Value,
+    /// The documents that follow it in the file.
+    appendix: String,
     generation: i64,
     folder: TempDir,
     pub ports: Ports,
@@ -84,11 +92,27 @@ impl Dev {
     }
 
     pub fn spawn_manifest(manifest: Value, ports: Ports, adjust: impl FnOnce(&mut Command)) -> Result<Self> {
+        Self::spawn_file(manifest, String::new(), ports, adjust)
+    }
+
+    /// With a Secret named `test`, which has the keys and values of `data`.
+    pub fn start_with_secret(spec: Value, data: Value) -> Result<Self> {
+        let dev = Self::spawn_file(manifest(&spec), secret_document(data), Ports::claim()?, |_| {})?;
+        dev.wait_ready()?;
+        Ok(dev)
+    }
+
+    fn spawn_file(
+        manifest: Value,
+        appendix: String,
+        ports: Ports,
+        adjust: impl FnOnce(&mut Command),
+    ) -> Result<Self> {
         let folder = TempDir::with_prefix("shoal-test-")?;
-        fs::write(folder.path().join("cluster.yaml"), yaml::write(&manifest))?;
+        fs::write(folder.path().join("cluster.yaml"), yaml::write(&manifest) + &appendix)?;
         let mut command = Self::command(&folder, &ports)?;
         adjust(&mut command);
-        Ok(Self { process: command.spawn()?, manifest, generation: 1, folder, ports })
+        Ok(Self { process: command.spawn()?, manifest, appendix, generation: 1, folder, ports })
     }
 
     fn command(folder: &TempDir, ports: &Ports) -> Result<Command> {
@@ -160,7 +184,16 @@ impl Dev {
     pub fn edit(&mut self, patch: Value) -> Result<()> {
         merge(&mut self.manifest["spec"], &patch);
         self.generation += 1;
-        Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest))?)
+        self.save()
+    }
+
+    pub fn edit_secret(&mut self, data: Value) -> Result<()> {
+        self.appendix = secret_document(data);
+        self.save()
+    }
+
+    fn save(&self) -> Result<()> {
+        Ok(fs::write(self.path("cluster.yaml"), yaml::write(&self.manifest) + &self.appendix)?)
     }
 
     /// Makes `document` the second one of the file, until the next edit.

@@ -8,6 +8,7 @@ mod phase;
 mod prometheus;
 mod proxy;
 mod rig;
+mod sources;
 
 pub use dev::{Dev, Status, manifest, merge};
 pub use history::{Clients, Verdict};
@@ -16,3 +17,4 @@ pub use nodes::{Node, Ports, http_get, is_running, peak_memory_bytes, program, s
 pub use phase::Phase;
 pub use prometheus::Prometheus;
 pub use rig::Rig;
+pub use sources::{Nginx, PASSWORD, Postgres, Redis, secret};
