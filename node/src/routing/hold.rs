@@ -40,7 +40,7 @@ impl Token {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Hold {
-    /// Of the last transaction to have had the lock.
+    /// Of the transaction that has the lock. Once that has let go, a random number.
     token: u64,
     /// Zero once it is released.
     until_ms: u64,
@@ -112,7 +112,8 @@ fn lock(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<()
 
 fn unlock(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     if slot.hold.token == number(&args[1])? {
-        slot.hold.until_ms = 0;
+        // A transaction may let go and take the lock again, and the stamp must show that too.
+        *slot.hold = Hold { token: fastrand::u64(..), ..Hold::default() };
     }
     reply.ok();
     Ok(())
