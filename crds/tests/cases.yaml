@@ -102,7 +102,7 @@
 - spec: {keyspaces: [{prefix: a, source: {postgres: {urlFrom: {name: db, key: url}, read: "SELECT\n  $1"}, staleGrace: 0s}}]}
 - spec: {keyspaces: [{prefix: a, source: {http: {url: "https://[::1]:8443/a/{key}.json?v=1&k={key}"}, breaker: {failures: 1}}}]}
 - spec: {keyspaces: [{prefix: a, source: {redis: {urlFrom: {name: old, key: url}, prefix: a}, caFrom: {name: old, key: ca.crt}}}]}
-- {spec: {keyspaces: {prefix: a}}, field: spec.keyspaces, says: must be}
+- {spec: {keyspaces: a}, field: spec.keyspaces, says: must be}
 - {spec: {keyspaces: [{ttl: 1m}]}, field: "spec.keyspaces[0].prefix", says: equired}
 - {spec: {keyspaces: [{prefix: a}, {prefix: a}]}, field: "spec.keyspaces[1]", says: Duplicate}
 - {spec: {keyspaces: [{prefix: a}, {prefix: b, ttl: 1d}]}, field: "spec.keyspaces[1].ttl", says: with a unit}
