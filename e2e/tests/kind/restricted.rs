@@ -30,3 +30,33 @@ fn a_cluster_with_the_longest_name_runs_as_any_user_on_a_read_only_root() -> Res
         load.verify().map(drop)
     })
 }
+
+/// The user and the label are there from the start, since files and claims are made only once.
+#[test]
+fn a_cluster_with_volumes_can_leave_its_group_to_the_platform_and_its_claims_are_not_tracked() -> Result<()> {
+    scenario("any-group", |sandbox| {
+        let node = json!({"name": "node", "securityContext": {"runAsUser": 1_000_620_000}});
+        let spec = json!({
+            "nodes": 1,
+            "memory": "128Mi",
+            "cpu": "50m",
+            "persistence": {"size": "256Mi"},
+            "podTemplate": {"spec": {"securityContext": {}, "containers": [node]}},
+        });
+        let mut object = Cache::object("cache", spec);
+        object["metadata"]["labels"] = json!({"app.kubernetes.io/instance": "from-git"});
+        sandbox.apply(&object)?;
+        let cache = Cache { sandbox, name: "cache" };
+        cache.converge()?;
+
+        let context = cache.pod(NodeId(0))?["spec"]["securityContext"].take();
+        ensure!(context["fsGroup"].is_null() && context["runAsNonRoot"] == true, "{context}");
+        let claim = sandbox.get("persistentvolumeclaims/data-cache-0")?;
+        ensure!(!claim.to_string().contains("from-git"), "the claim carries the tracking label: {claim}");
+
+        let load = cache.load()?;
+        cache.replace(NodeId(0), || sandbox.kubectl(&["delete", "pod", "cache-0"]).map(drop))?;
+        cache.converge()?;
+        load.verify().map(drop)
+    })
+}
