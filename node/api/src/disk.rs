@@ -22,9 +22,8 @@ pub(crate) fn encode_persistence(persistence: &Persistence) -> proto::Persistenc
 pub(crate) fn decode_persistence(persistence: proto::Persistence) -> Result<Persistence, DecodeError> {
     let proto::Persistence { mode, fsync, interval_nanos, size_bytes } = persistence;
     Ok(Persistence {
-        mode: PersistenceMode::from_name(&mode)
-            .ok_or(DecodeError::UnknownName { field: "persistence mode", name: mode })?,
-        fsync: Fsync::from_name(&fsync).ok_or(DecodeError::UnknownName { field: "fsync", name: fsync })?,
+        mode: wire::named("persistence mode", mode, PersistenceMode::from_name)?,
+        fsync: wire::named("fsync", fsync, Fsync::from_name)?,
         interval: Duration::from_nanos(interval_nanos),
         size_bytes,
     })

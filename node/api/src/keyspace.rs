@@ -1,8 +1,8 @@
-//! Keyspaces, and the Secrets that they name, to and from protobuf.
+//! Keyspaces and their sources, to and from protobuf.
 
 use std::time::Duration;
 
-use shoal_map::{Backend, Keyspace, SecretRef, SecretValues, Source, WriteQueue, Writes};
+use shoal_map::{Backend, Keyspace, SecretRef, Sharing, Source, WhenStale, WriteQueue, Writes};
 
 use crate::proto::{self, source};
 use crate::warming::{decode_learning, encode_learning};
@@ -30,23 +30,18 @@ pub(crate) fn decode(keyspace: proto::Keyspace) -> Result<Keyspace, DecodeError>
     let proto::WriteQueue { while_down, batch_size, interval_nanos, attempts, max_pending } =
         keyspace.queue.ok_or(DecodeError::Missing("the write queue"))?;
     let interval = Duration::from_nanos(interval_nanos);
-    let writes = Writes::from_name(&keyspace.writes);
     Ok(Keyspace {
         prefix: keyspace.prefix,
         ttl: keyspace.ttl_nanos.map(Duration::from_nanos),
-        jitter: share("jitter", keyspace.jitter)?,
+        jitter: wire::share("jitter", keyspace.jitter)?,
         learning: decode_learning(keyspace.learning.unwrap_or_default()),
         max_entry_bytes: keyspace.max_entry_bytes,
         encrypted: keyspace.encrypted,
         source: keyspace.source.map(decode_source).transpose()?,
-        writes: writes.ok_or(DecodeError::UnknownName { field: "writes", name: keyspace.writes })?,
+        writes: wire::named("writes", keyspace.writes, Writes::from_name)?,
         queue: WriteQueue { while_down, batch_size, interval, attempts, max_pending },
-        sharing: crate::regions::choice("sharing", keyspace.sharing, shoal_map::Sharing::from_name)?,
-        when_stale: crate::regions::choice(
-            "when stale",
-            keyspace.when_stale,
-            shoal_map::WhenStale::from_name,
-        )?,
+        sharing: wire::named_or_default("sharing", keyspace.sharing, Sharing::from_name)?,
+        when_stale: wire::named_or_default("when stale", keyspace.when_stale, WhenStale::from_name)?,
     })
 }
 
@@ -97,38 +92,8 @@ fn decode_source(source: proto::Source) -> Result<Source, DecodeError> {
         connections: source.connections,
         absent_ttl: Duration::from_nanos(source.absent_ttl_nanos),
         stale_grace: Duration::from_nanos(source.stale_grace_nanos),
-        early_refresh: share("early refresh", source.early_refresh)?,
+        early_refresh: wire::share("early refresh", source.early_refresh)?,
         breaker_failures: source.breaker_failures,
         breaker_open_for: Duration::from_nanos(source.breaker_open_for_nanos),
     })
-}
-
-pub(crate) fn share(field: &'static str, value: f64) -> Result<f64, DecodeError> {
-    if (0.0..=1.0).contains(&value) { Ok(value) } else { Err(wire::out_of_range(field, value)) }
-}
-
-impl From<SecretRef> for proto::SecretRef {
-    fn from(SecretRef { name, key }: SecretRef) -> Self {
-        Self { name, key }
-    }
-}
-
-impl From<proto::SecretRef> for SecretRef {
-    fn from(proto::SecretRef { name, key }: proto::SecretRef) -> Self {
-        Self { name, key }
-    }
-}
-
-impl From<SecretValues> for proto::PushSecretsRequest {
-    fn from(values: SecretValues) -> Self {
-        let encode = |(SecretRef { name, key }, value)| proto::SecretValue { name, key, value };
-        Self { values: values.0.into_iter().map(encode).collect() }
-    }
-}
-
-impl From<proto::PushSecretsRequest> for SecretValues {
-    fn from(request: proto::PushSecretsRequest) -> Self {
-        let decode = |proto::SecretValue { name, key, value }| (SecretRef { name, key }, value);
-        Self(request.values.into_iter().map(decode).collect())
-    }
 }

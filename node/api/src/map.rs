@@ -1,15 +1,10 @@
 //! A map to and from protobuf. Decoding checks everything that nodes and the planner rely on.
 
-use std::time::Duration;
-
 use prost::Message;
-use shoal_map::{
-    Assignment, Compression, Consistency, CostWeights, Epoch, Eviction, EvictionPolicy, Incarnation, Lead,
-    Map, Member, MemberState, NodeSet, Settings, TlsMode, VNODES,
-};
+use shoal_map::{Assignment, Epoch, Incarnation, Lead, Map, Member, MemberState, NodeSet, VNODES};
 
-use crate::keyspace;
 use crate::proto::{self, assignment_run, member};
+use crate::settings;
 use crate::wire::{self, DecodeError};
 
 /// The first byte of a stored map.
@@ -32,7 +27,7 @@ impl From<&Map> for proto::Map {
     fn from(map: &Map) -> Self {
         Self {
             epoch: map.epoch.0,
-            settings: Some(encode_settings(&map.settings)),
+            settings: Some(settings::encode(&map.settings)),
             members: map.members.iter().map(encode_member).collect(),
             runs: map.vnodes.chunk_by(|a, b| a == b).map(|run| encode_run(&run[0], run.len())).collect(),
         }
@@ -44,7 +39,7 @@ impl TryFrom<proto::Map> for Map {
 
     fn try_from(map: proto::Map) -> Result<Self, DecodeError> {
         let epoch = wire::epoch(map.epoch)?;
-        let settings = decode_settings(map.settings.ok_or(DecodeError::Missing("settings"))?)?;
+        let settings = settings::decode(map.settings.ok_or(DecodeError::Missing("settings"))?)?;
         let members = decode_members(map.members)?;
         let known = members.iter().map(|member| member.id).collect();
 
@@ -187,70 +182,5 @@ fn decode_member(member: proto::Member) -> Result<Member, DecodeError> {
         cluster_port: wire::narrow("cluster port", member.cluster_port)?,
         zone: member.zone,
         host: member.host,
-    })
-}
-
-fn encode_settings(settings: &Settings) -> proto::Settings {
-    let Eviction { policy, only_with_ttl, weights } = settings.eviction;
-    proto::Settings {
-        regions: settings.regions.as_deref().map(crate::regions::encode),
-        consistency: settings.consistency.name().to_owned(),
-        max_staleness_nanos: wire::nanos(settings.max_staleness),
-        failure_timeout_nanos: wire::nanos(settings.failure_timeout),
-        eviction_policy: policy.name().to_owned(),
-        evict_only_with_ttl: only_with_ttl,
-        frequency_weight: weights.frequency,
-        decay_per_hour: weights.decay_per_hour,
-        size_weight: weights.size,
-        cost_weight: weights.cost,
-        tls_mode: settings.tls.name().to_owned(),
-        compression_enabled: settings.compression.enabled,
-        compression_min_bytes: settings.compression.min_bytes,
-        hot_reads_per_second: settings.hot_reads_per_second,
-        warming: settings.warming.map(crate::warming::encode),
-        move_bytes_per_second: settings.move_bytes_per_second,
-        encryption_keys: settings.encryption_keys.iter().cloned().map(Into::into).collect(),
-        persistence: settings.persistence.as_ref().map(crate::disk::encode_persistence),
-        keyspaces: settings.keyspaces.iter().map(keyspace::encode).collect(),
-        users: settings.users.iter().map(crate::user::encode).collect(),
-    }
-}
-
-fn decode_settings(settings: proto::Settings) -> Result<Settings, DecodeError> {
-    let unknown = |field, name: &str| DecodeError::UnknownName { field, name: name.to_owned() };
-    let finite =
-        |value: f64| value.is_finite().then_some(value).ok_or_else(|| wire::out_of_range("weight", value));
-    Ok(Settings {
-        regions: settings.regions.map(crate::regions::decode).transpose()?.map(Into::into),
-        consistency: Consistency::from_name(&settings.consistency)
-            .ok_or_else(|| unknown("consistency", &settings.consistency))?,
-        max_staleness: Duration::from_nanos(settings.max_staleness_nanos),
-        failure_timeout: Duration::from_nanos(settings.failure_timeout_nanos),
-        eviction: Eviction {
-            policy: EvictionPolicy::from_name(&settings.eviction_policy)
-                .ok_or_else(|| unknown("eviction policy", &settings.eviction_policy))?,
-            only_with_ttl: settings.evict_only_with_ttl,
-            weights: CostWeights {
-                frequency: finite(settings.frequency_weight)?,
-                decay_per_hour: finite(settings.decay_per_hour)?,
-                size: finite(settings.size_weight)?,
-                cost: finite(settings.cost_weight)?,
-            },
-        },
-        tls: match &*settings.tls_mode {
-            "" => TlsMode::default(),
-            name => TlsMode::from_name(name).ok_or_else(|| unknown("TLS mode", name))?,
-        },
-        compression: Compression {
-            enabled: settings.compression_enabled,
-            min_bytes: settings.compression_min_bytes,
-        },
-        hot_reads_per_second: settings.hot_reads_per_second,
-        warming: settings.warming.map(crate::warming::decode).transpose()?,
-        persistence: settings.persistence.map(crate::disk::decode_persistence).transpose()?,
-        move_bytes_per_second: settings.move_bytes_per_second,
-        encryption_keys: settings.encryption_keys.into_iter().map(Into::into).collect(),
-        keyspaces: settings.keyspaces.into_iter().map(keyspace::decode).collect::<Result<_, _>>()?,
-        users: settings.users.into_iter().map(crate::user::decode).collect::<Result<_, _>>()?,
     })
 }

@@ -30,20 +30,11 @@ pub(crate) fn decode(regions: proto::Regions) -> Result<Regions, DecodeError> {
     Ok(Regions {
         name: regions.name,
         peers: regions.peers.into_iter().map(peer).collect::<Result<_, DecodeError>>()?,
-        conflicts: choice("conflicts", regions.conflicts, Conflicts::from_name)?,
+        conflicts: wire::named_or_default("conflicts", regions.conflicts, Conflicts::from_name)?,
         batch_interval: Duration::from_nanos(regions.batch_interval_nanos),
         repair_interval: Duration::from_nanos(regions.repair_interval_nanos),
         max_staleness: Duration::from_nanos(regions.max_staleness_nanos),
     })
-}
-
-/// A map that was stored before the field existed has the default.
-pub(crate) fn choice<T: Default>(
-    field: &'static str,
-    name: String,
-    find: fn(&str) -> Option<T>,
-) -> Result<T, DecodeError> {
-    find(&name).or_else(|| name.is_empty().then(T::default)).ok_or(DecodeError::UnknownName { field, name })
 }
 
 impl From<&RegionLag> for proto::RegionLag {

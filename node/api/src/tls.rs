@@ -21,7 +21,7 @@ use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifi
 use rustls::version::TLS13;
 use rustls::{CipherSuite, ClientConfig, RootCertStore, ServerConfig};
 
-pub use accept::{Connection, incoming};
+pub(crate) use accept::incoming;
 pub use connect::{ConnectError, connect};
 pub use region::{RegionStream, answer_region, call_region};
 pub use serving::Serving;

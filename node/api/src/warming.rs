@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use shoal_map::{Learning, Warming};
 
-use crate::keyspace::share;
 use crate::proto;
 use crate::wire::{self, DecodeError};
 
@@ -29,13 +28,13 @@ pub(crate) fn decode(warming: proto::Warming) -> Result<Warming, DecodeError> {
         historical: warming.historical,
         predictive: warming.predictive,
         patterns: warming.patterns,
-        below_hit_rate: share("hit rate", warming.below_hit_rate)?,
+        below_hit_rate: wire::share("hit rate", warming.below_hit_rate)?,
         concurrency: warming.concurrency,
         retries: warming.retries,
         keys: warming.keys,
-        confidence: share("confidence", warming.confidence)?,
+        confidence: wire::share("confidence", warming.confidence)?,
         related: warming.related,
-        probability: share("probability", warming.probability)?,
+        probability: wire::share("probability", warming.probability)?,
         record_every: Duration::from_nanos(warming.record_every_nanos),
     })
 }

@@ -40,6 +40,28 @@ pub(crate) fn narrow<T: TryFrom<u32>>(field: &'static str, value: u32) -> Result
     T::try_from(value).map_err(|_| out_of_range(field, value))
 }
 
+pub(crate) fn share(field: &'static str, value: f64) -> Result<f64, DecodeError> {
+    if (0.0..=1.0).contains(&value) { Ok(value) } else { Err(out_of_range(field, value)) }
+}
+
+/// The variant that a spec spells as `name`.
+pub(crate) fn named<T>(
+    field: &'static str,
+    name: String,
+    find: fn(&str) -> Option<T>,
+) -> Result<T, DecodeError> {
+    find(&name).ok_or(DecodeError::UnknownName { field, name })
+}
+
+/// As [`named`], for a field that may be left empty.
+pub(crate) fn named_or_default<T: Default>(
+    field: &'static str,
+    name: String,
+    find: fn(&str) -> Option<T>,
+) -> Result<T, DecodeError> {
+    if name.is_empty() { Ok(T::default()) } else { named(field, name, find) }
+}
+
 /// Leaves room above, so that counting on from a decoded epoch cannot overflow.
 pub(crate) fn epoch(value: u64) -> Result<Epoch, DecodeError> {
     if value <= u64::MAX / 2 { Ok(Epoch(value)) } else { Err(out_of_range("epoch", value)) }
