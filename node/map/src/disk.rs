@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::settings::named_enum;
+use crate::named::named_enum;
 use crate::{Epoch, Incarnation, Vnode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

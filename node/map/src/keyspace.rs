@@ -1,11 +1,10 @@
 //! Rules for the keys that share a prefix. They travel in the map, so they name Secrets and never
 //! hold one.
 
-use std::collections::BTreeMap;
-use std::fmt;
 use std::time::Duration;
 
-use crate::{Learning, Writes};
+use crate::named::named_enum;
+use crate::{Learning, SecretRef, Sharing, WhenStale};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Keyspace {
@@ -20,9 +19,16 @@ pub struct Keyspace {
     pub source: Option<Source>,
     pub writes: Writes,
     pub queue: WriteQueue,
-    pub sharing: crate::Sharing,
-    pub when_stale: crate::WhenStale,
+    pub sharing: Sharing,
+    pub when_stale: WhenStale,
 }
+
+named_enum!(Writes {
+    #[default]
+    None = "none",
+    Through = "through",
+    Behind = "behind",
+});
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WriteQueue {
@@ -66,16 +72,6 @@ pub enum Backend {
     Redis { url: SecretRef, prefix: String },
 }
 
-/// One key of a Secret in the cluster's namespace.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SecretRef {
-    pub name: String,
-    pub key: String,
-}
-
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct SecretValues(pub BTreeMap<SecretRef, Vec<u8>>);
-
 impl Keyspace {
     pub fn secrets(&self) -> impl Iterator<Item = &SecretRef> {
         self.source.iter().flat_map(Source::secrets)
@@ -99,17 +95,5 @@ impl Backend {
 
     pub fn can_delete(&self) -> bool {
         !matches!(self, Self::Postgres { delete: None, .. })
-    }
-}
-
-impl fmt::Display for SecretRef {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "key {} of Secret {}", self.key, self.name)
-    }
-}
-
-impl fmt::Debug for SecretValues {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.keys()).finish()
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::SecretRef;
-use crate::settings::named_enum;
+use crate::named::named_enum;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Regions {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{DiskReport, Epoch, Incarnation, NodeId, NodeSet, Position, Vnode};
+use crate::{DiskReport, Epoch, Incarnation, NodeId, NodeSet, Position, RegionLag, Vnode};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
@@ -21,12 +21,12 @@ pub struct Report {
     pub disk: DiskReport,
     /// The process was asked to stop, and waits to be released.
     pub stopping: bool,
-    /// A fingerprint of the CAs that its peer port trusts. Zero from a release that never reloads them.
+    /// A fingerprint of the CAs that its peer port trusts.
     pub trust: u64,
     /// The sizes of the vnodes that this node is the primary of, empty ones left out. Sent with a
     /// stream's first report and then about once a second; `None` in between.
     pub usage: Option<Vec<VnodeUsage>>,
-    pub regions: Vec<crate::RegionLag>,
+    pub regions: Vec<RegionLag>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Keyspace, SecretRef, User, Warming};
+use crate::named::named_enum;
+use crate::{Keyspace, Persistence, Regions, SecretRef, User, Warming};
 
 /// Unless a spec says otherwise.
 pub const HOT_READS_PER_SECOND: u64 = 1000;
@@ -22,11 +23,11 @@ pub struct Settings {
     pub move_bytes_per_second: u64,
     /// The first seals the values of encrypted keyspaces, and all of them open.
     pub encryption_keys: Arc<[SecretRef]>,
-    pub persistence: Option<crate::Persistence>,
+    pub persistence: Option<Persistence>,
     pub keyspaces: Arc<[Keyspace]>,
     pub users: Arc<[User]>,
     pub tls: TlsMode,
-    pub regions: Option<Arc<crate::Regions>>,
+    pub regions: Option<Arc<Regions>>,
 }
 
 impl Default for Settings {
@@ -66,31 +67,6 @@ impl Settings {
     }
 }
 
-/// Declares an enum whose variants users spell by name.
-macro_rules! named_enum {
-    ($name:ident { $($(#[$meta:meta])* $variant:ident = $text:literal,)* }) => {
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub enum $name {
-            $($(#[$meta])* $variant,)*
-        }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant),*];
-
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)*
-                }
-            }
-
-            pub fn from_name(name: &str) -> Option<Self> {
-                Self::ALL.iter().copied().find(|variant| variant.name() == name)
-            }
-        }
-    };
-}
-pub(crate) use named_enum;
-
 named_enum!(Consistency {
     Strong = "strong",
     #[default]
@@ -103,13 +79,6 @@ named_enum!(TlsMode {
     Optional = "optional",
     Required = "required",
     Disabled = "disabled",
-});
-
-named_enum!(Writes {
-    #[default]
-    None = "none",
-    Through = "through",
-    Behind = "behind",
 });
 
 named_enum!(EvictionPolicy {
