@@ -9,7 +9,7 @@ use crate::{Collection, Draw, Element, Kind, Outcome, Record, View};
 /// Makes a packed collection large when it must. A replay never does, so that the limits need not
 /// be the same everywhere: copies are then to be sent the whole collection instead of the log.
 pub struct Editor<'a> {
-    collection: &'a mut Collection,
+    pub(crate) collection: &'a mut Collection,
     seed: u64,
     log: Option<&'a mut Vec<u8>>,
     changed: bool,

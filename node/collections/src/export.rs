@@ -66,14 +66,8 @@ impl Editor<'_> {
         let (kind, mut is_sound) = (self.view().kind, true);
         let is_readable = Edit::replay(edits, |edit| is_sound = is_sound && self.apply_if_suited(edit));
         while is_sound && is_readable && !records.is_empty() {
-            is_sound = Record::take(&mut records, kind.is_paired()).is_some_and(|record| {
-                let end = self.view().len();
-                self.apply_if_suited(if kind == Kind::List {
-                    Edit::Insert(end, record.member)
-                } else {
-                    Edit::Put(record)
-                })
-            });
+            is_sound = Record::take(&mut records, kind.is_paired())
+                .is_some_and(|record| self.apply_if_suited(self.collection.addition(record)));
         }
         is_sound && is_readable
     }

@@ -14,7 +14,7 @@ pub struct Record<'a> {
 
 impl<'a> Record<'a> {
     #[inline]
-    pub fn alone(member: Element<'a>) -> Self {
+    pub(crate) fn alone(member: Element<'a>) -> Self {
         Self { member, value: Element::EMPTY }
     }
 
