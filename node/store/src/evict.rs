@@ -8,7 +8,7 @@ use crate::contents::Role;
 use crate::entry::Entry;
 use crate::expiry::Quota;
 use crate::index::Place;
-use crate::key::{ALL_PINNED, KeyHash, RANK_BITS, RANKS};
+use crate::key::{KeyHash, RANK_BITS, RANKS};
 use crate::policy::{Details, Population, Query, Sighting, Verdict};
 use crate::slab::Slot;
 use crate::store::Store;
@@ -80,7 +80,7 @@ impl<S> Population for Primaries<'_, S> {
         }
         let has_pinned = table.has_pinned();
         let sight = |slot: &Slot| {
-            if has_pinned && ALL_PINNED.contains(&entry_of(slab, slot).db()) {
+            if has_pinned && entry_of(slab, slot).is_pinned() {
                 return;
             }
             let details = if query.detailed { Details::of(entry_of(slab, slot)) } else { Details::default() };
@@ -165,8 +165,7 @@ impl<S> Store<S> {
                 false => slot.standing.has_ttl() == pick.standing.has_ttl(),
             };
             // A pinned entry has the same rank as the key that it is about.
-            let may_go =
-                |slot: &Slot| still_picked(slot) && !ALL_PINNED.contains(&entry_of(&shared.slab, slot).db());
+            let may_go = |slot: &Slot| still_picked(slot) && !entry_of(&shared.slab, slot).is_pinned();
             let found = table.contents.index.find(&shared.slab, rank, may_go);
             let Some(place) = found.filter(|_| table.role() == Role::Primary) else { continue };
             if verdict == Verdict::Demote {
@@ -191,7 +190,7 @@ impl<S> Store<S> {
             let (segment, moment) = (table.contents.index.covering(rank), shared.pace.now());
             shared.replica_hand.store(position(vnode, segment.end()), Relaxed);
             let has_pinned = table.has_pinned();
-            let may_go = |slot: &&Slot| !has_pinned || !ALL_PINNED.contains(&entry_of(slab, slot).db());
+            let may_go = |slot: &&Slot| !has_pinned || !entry_of(slab, slot).is_pinned();
             let oldest = segment.occupied(slab).filter(may_go).max_by_key(|slot| slot.standing.age(moment));
             if let Some(mark) = oldest.map(Mark::of).filter(|_| table.role() == Role::Replica) {
                 return Some(table.evict_at(table.place_of(mark), |entry| removed(state, vnode, entry)));

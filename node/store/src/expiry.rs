@@ -84,21 +84,8 @@ impl Quota {
 
 impl<S> Store<S> {
     /// Removes entries of primary vnodes that are due, and shows each to `removed` first, under its
-    /// vnode's lock. A unit of work is one entry read; the segment in hand is always finished.
-    /// Returns whether more is probably due.
-    pub fn expire(
-        &self,
-        now_ms: u64,
-        max_work: usize,
-        mut removed: impl FnMut(&mut S, Vnode, Entry<'_>),
-    ) -> bool {
-        self.expire_or_move(now_ms, max_work, |state, vnode, entry| {
-            removed(state, vnode, entry);
-            None
-        })
-    }
-
-    /// As [`Store::expire`], but an entry is moved instead if `removed` gives it a place.
+    /// vnode's lock. An entry is moved instead if `removed` gives it a place. A unit of work is one entry
+    /// read; the segment in hand is always finished. Returns whether more is probably due.
     pub fn expire_or_move(
         &self,
         now_ms: u64,

@@ -5,7 +5,7 @@ pub const DATABASES: usize = 16;
 /// With the hidden ones that follow them, in which the caller keeps what it knows about keys. The
 /// miss ratio curve leaves those out.
 pub const ALL_DATABASES: usize = DATABASES + 8;
-/// The first of the hidden databases whose entries are never evicted. The caller must bound them.
+/// The first of five hidden databases whose entries are never evicted. The caller must bound them.
 pub const PINNED: u8 = DATABASES as u8 + 2;
 pub(crate) const ALL_PINNED: std::ops::Range<u8> = PINNED..PINNED + 5;
 pub(crate) const RANK_BITS: u32 = 24;

@@ -1,9 +1,10 @@
 //! Entries, their memory, expiry and eviction. Knows no sockets, threads or clock: callers bring
-//! the time, and call [`Store::expire`], [`Store::evict`] and [`Store::maintain`] themselves.
+//! the time, and call [`Store::expire_or_move`], [`Store::evict`] and [`Store::maintain`] themselves.
 
 mod compression;
 mod contents;
 mod cooling;
+mod counts;
 mod curve;
 mod entry;
 mod evict;
@@ -14,6 +15,7 @@ mod maintain;
 mod objects;
 mod pace;
 mod policy;
+mod remove;
 mod slab;
 mod store;
 mod table;

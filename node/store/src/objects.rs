@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use shoal_map::{VNODES, Vnode};
 
 use crate::entry::{Attributes, Draft, EntryMut, Held, Object};
-use crate::index::Place;
 use crate::key::Key;
 use crate::slab::{Chunk, Slab};
 use crate::store::Store;
@@ -54,16 +53,11 @@ impl Objects {
         }
     }
 
-    fn disown(&self, held: Held) -> Box<dyn Object> {
-        self.bytes.fetch_sub(held.charged_bytes, Relaxed);
-        held.object
-    }
-
     /// Takes the first step, and keeps the object for more if that is not enough. Returns the bytes freed.
     fn release(&self, mut held: Held) -> u64 {
         let before = held.charged_bytes;
         if held.object.release(RELEASE_WORK) {
-            drop(self.disown(held));
+            self.bytes.fetch_sub(before, Relaxed);
             return before;
         }
         self.recharge(&mut held);
@@ -124,7 +118,7 @@ impl Table<'_> {
         now_ms: u64,
         edit: impl FnOnce(&mut dyn Object) -> R,
     ) -> Option<R> {
-        let place = self.find_object(key)?;
+        let place = self.find(key).filter(|&place| self.entry(place).is_object())?;
         let (moment, _) = self.access(0);
         self.set_standing(place, self.shared.policy.after_write(self.slot(place).standing, moment));
         let before = self.weight(place);
@@ -137,28 +131,7 @@ impl Table<'_> {
         Some(result)
     }
 
-    /// Removes the entry and hands over its object. `None`, and no change, if the key has no object.
-    pub fn take_object(&mut self, key: Key<'_>) -> Option<Box<dyn Object>> {
-        let place = self.find_object(key)?;
-        let before = self.weight(place);
-        let held = self.entry_mut(place).take_object()?;
-        self.reweigh(before, self.weight(place));
-        self.remove(key);
-        Some(self.shared.objects.disown(held))
-    }
-
     /// Frees an object that is in no entry, as a removed one is. It counts as used until then.
-    pub fn release_object(&self, object: Box<dyn Object>) {
-        self.shared.objects.release(self.shared.objects.adopt(object));
-    }
-
-    fn find_object(&self, key: Key<'_>) -> Option<Place> {
-        self.find(key).filter(|&place| self.entry(place).is_object())
-    }
-}
-
-impl<S> Store<S> {
-    /// As [`Table::release_object`]. It locks no vnode.
     pub fn release_object(&self, object: Box<dyn Object>) {
         self.shared.objects.release(self.shared.objects.adopt(object));
     }

@@ -11,7 +11,7 @@ use crate::compression::MAX_LZ4_BYTES;
 use crate::contents::{Contents, Role};
 use crate::curve::Curve;
 use crate::expiry::Calendar;
-use crate::key::KeyHash;
+use crate::key::{KeyHash, PINNED};
 use crate::maintain::Chores;
 use crate::objects::Objects;
 use crate::pace::Pace;
@@ -39,9 +39,7 @@ pub struct Config {
 pub struct Usage {
     /// Of every copy, as are the other counts that do not say otherwise.
     pub keys: u64,
-    pub keys_with_ttl: u64,
     pub primary_keys: u64,
-    pub primary_keys_with_ttl: u64,
     pub used_bytes: u64,
     /// The entries of primary vnodes, without their index.
     pub primary_bytes: u64,
@@ -53,7 +51,7 @@ pub struct Usage {
 
 /// `S` is the caller's own state for a vnode, kept under the same lock as its entries.
 ///
-/// While a thread holds a [`Guard`] it may call `hash`, `used_bytes`, `usage` and `release_object`,
+/// While a thread holds a [`Guard`] it may call `hash`, `used_bytes` and `usage`,
 /// and lock further vnodes in an order of its own. The other methods lock vnodes themselves.
 pub struct Store<S> {
     vnodes: HugeArray<Aligned<S>>,
@@ -239,7 +237,7 @@ impl<S> Store<S> {
         let (index, slab) = (&locked.contents.index, &self.shared.slab);
         if let Some(rarities) = &locked.contents.rarities {
             // The key may have entries in hidden databases too, which have the same rank.
-            prefetch(std::ptr::from_ref(&rarities.keys_by_db[usize::from(crate::PINNED)]).addr());
+            prefetch(std::ptr::from_ref(&rarities.keys_by_db[usize::from(PINNED)]).addr());
             index.find(slab, hash.rank(), |slot| {
                 slab.prefetch::<2>(slot.chunk.address());
                 false
@@ -269,9 +267,7 @@ impl<S> Store<S> {
         let all = primary.all() + replica.all();
         Usage {
             keys: all.keys,
-            keys_with_ttl: primary.with_ttl().keys + replica.with_ttl().keys,
             primary_keys: primary.all().keys,
-            primary_keys_with_ttl: primary.with_ttl().keys,
             used_bytes: self.used_bytes(),
             primary_bytes: primary.all().bytes,
             budget_bytes: self.shared.budget_bytes,

@@ -1,19 +1,15 @@
-//! A locked vnode: reading it, removing from it, and keeping its counts.
+//! A locked vnode: finding, reading and walking its entries, and moving them between databases.
 
-use std::mem;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crate::contents::{Contents, Role};
 use crate::entry::{Entry, EntryMut};
 use crate::expiry::Afterlife;
-use crate::index::{NEVER, Place};
+use crate::index::Place;
 use crate::key::{ALL_DATABASES, ALL_PINNED, DATABASES, Key, RANKS};
 use crate::pace::Moment;
-use crate::policy::Standing;
 use crate::slab::{Address, Slab, Slot};
 use crate::store::Shared;
-use crate::tally::{Census, Tally, Weight};
 
 /// A walk loads the entry this many slots ahead of the one that it visits.
 const WALK_AHEAD: usize = 8;
@@ -80,34 +76,6 @@ impl Table<'_> {
         entry
     }
 
-    pub fn remove(&mut self, key: Key<'_>) -> bool {
-        // A larger cache might hold the key even if this one does not.
-        if self.is_sampled(key) {
-            self.shared.curve.remove(key.id());
-        }
-        self.find(key).map(|place| self.remove_at(place)).is_some()
-    }
-
-    /// Empties one database, or all. A large vnode is emptied at once and freed by `maintain`,
-    /// unless other databases have keys in it: then this takes a pass over the vnode.
-    pub fn clear(&mut self, db: Option<u8>) {
-        self.shared.curve.forget(self.contents.tenant.vnode(), db);
-        match db {
-            Some(db) if self.len_in(db) == 0 => {}
-            Some(db) if self.len_in(db) < self.len() => self.remove_where(0..RANKS, |entry| entry.db() == db),
-            _ => self.discard_all(),
-        }
-    }
-
-    /// Empties every database but the pinned ones.
-    pub fn clear_unpinned(&mut self) {
-        if !self.has_pinned() {
-            return self.clear(None);
-        }
-        self.shared.curve.forget(self.contents.tenant.vnode(), None);
-        self.remove_where(0..RANKS, |entry| !ALL_PINNED.contains(&entry.db()));
-    }
-
     /// Gives each of two databases the other's keys, in one pass: a rank does not depend on the database.
     pub fn swap_databases(&mut self, pair: [u8; 2]) {
         let lens = pair.map(|db| self.len_in(db) as i64);
@@ -144,14 +112,6 @@ impl Table<'_> {
         self.shared.policy.frequency(self.slot(self.find(key)?).standing, self.shared.pace.now())
     }
 
-    pub fn remove_ranks(&mut self, ranks: Range<u32>) {
-        if ranks.start == 0 && ranks.end >= RANKS {
-            self.clear(None);
-        } else {
-            self.remove_where(ranks, |_| true);
-        }
-    }
-
     /// Visits entries in rank order. Once `visit` has returned false it finishes that rank, then
     /// stops. Returns the first rank that it did not cover.
     pub fn walk(&self, ranks: Range<u32>, mut visit: impl FnMut(Entry<'_>) -> bool) -> u32 {
@@ -182,20 +142,6 @@ impl Table<'_> {
 
     pub fn role(&self) -> Role {
         self.contents.role
-    }
-
-    /// Takes constant time: no structure of the policy or of expiry lists entries.
-    pub fn set_role(&mut self, role: Role) {
-        if role == self.contents.role {
-            return;
-        }
-        let tally = self.take_tally();
-        self.contents.role = role;
-        self.count(false, tally.0[0]);
-        self.count(true, tally.0[1]);
-        self.publish_membership();
-        self.publish_due();
-        self.shared.curve.forget(self.contents.tenant.vnode(), None);
     }
 }
 
@@ -236,11 +182,6 @@ impl Table<'_> {
     }
 
     #[inline]
-    pub(crate) fn weight(&self, place: Place) -> Weight {
-        Weight::of(self.entry(place), self.slot(place).standing)
-    }
-
-    #[inline]
     pub(crate) fn is_sampled(&self, key: Key<'_>) -> bool {
         self.shared.curve.samples(key.id())
             && self.contents.role == Role::Primary
@@ -258,71 +199,7 @@ impl Table<'_> {
         (pace.now(), luck)
     }
 
-    #[inline]
-    pub(crate) fn set_standing(&mut self, place: Place, standing: Standing) {
-        let slab = &self.shared.slab;
-        let slot = self.contents.index.slot_mut(slab, place);
-        let before = mem::replace(&mut slot.standing, standing);
-        if before.is_protected() != standing.is_protected() {
-            let bytes = entry_of(slab, slot).bytes();
-            self.reweigh(Weight::plain(bytes, before), Weight::plain(bytes, standing));
-        }
-    }
-
-    #[inline]
-    fn count(&mut self, has_ttl: bool, change: Census) {
-        self.contents.tally.add(has_ttl, change);
-        self.shared.tally(self.contents.role).add(has_ttl, change);
-    }
-
-    pub(crate) fn count_in(&mut self, weight: Weight) {
-        self.count(weight.has_ttl, Census::of(weight));
-        if self.contents.tally.0[usize::from(weight.has_ttl)].keys == 1 {
-            self.publish_membership();
-        }
-    }
-
-    fn count_out(&mut self, weight: Weight) {
-        self.count(weight.has_ttl, Census::of(weight).negated());
-        if self.contents.tally.0[usize::from(weight.has_ttl)].keys == 0 {
-            self.publish_membership();
-        }
-    }
-
-    #[inline]
-    pub(crate) fn reweigh(&mut self, before: Weight, after: Weight) {
-        if before.has_ttl != after.has_ttl {
-            self.count_in(after);
-            self.count_out(before);
-        } else if before != after {
-            self.count(after.has_ttl, Census::of(after) + Census::of(before).negated());
-        }
-    }
-
-    fn take_tally(&mut self) -> Tally {
-        let tally = self.contents.tally;
-        self.count(false, tally.0[0].negated());
-        self.count(true, tally.0[1].negated());
-        tally
-    }
-
-    fn publish_membership(&self) {
-        let (vnode, own_role) = (self.contents.tenant.vnode(), self.contents.role);
-        for role in [Role::Primary, Role::Replica] {
-            self.shared.occupied[role as usize].set(vnode, role == own_role && !self.is_empty());
-        }
-        self.shared.primaries_with_ttl.set(vnode, own_role == Role::Primary && self.len_with_ttl() > 0);
-    }
-
-    pub(crate) fn remove_at(&mut self, place: Place) {
-        let (weight, db) = (self.weight(place), self.entry(place).db());
-        let slot = self.contents.index.remove(&self.shared.slab, &self.contents.tenant, place);
-        self.shared.free_entry(slot.chunk);
-        self.contents.count_in_db(db, -1);
-        self.count_out(weight);
-    }
-
-    fn walk_slots(&self, ranks: Range<u32>, mut visit: impl FnMut(&Slot) -> bool) -> u32 {
+    pub(crate) fn walk_slots(&self, ranks: Range<u32>, mut visit: impl FnMut(&Slot) -> bool) -> u32 {
         let (slab, mut end) = (&self.shared.slab, ranks.end);
         if ranks.start >= end.min(RANKS) {
             return end;
@@ -349,58 +226,5 @@ impl Table<'_> {
             }
         }
         end
-    }
-
-    fn remove_where(&mut self, mut ranks: Range<u32>, doomed: impl Fn(Entry<'_>) -> bool) {
-        const BATCH: usize = 256;
-        let mut marks = Vec::new();
-        while !ranks.is_empty() {
-            ranks.start = self.walk_slots(ranks.clone(), |slot| {
-                if doomed(entry_of(&self.shared.slab, slot)) {
-                    marks.push(Mark::of(slot));
-                }
-                marks.len() < BATCH
-            });
-            for mark in marks.drain(..) {
-                self.remove_at(self.place_of(mark));
-            }
-        }
-    }
-
-    fn discard_all(&mut self) {
-        if self.is_empty() {
-            return;
-        }
-        self.take_tally();
-        self.publish_membership();
-        (self.contents.due_ms, self.contents.longest_value) = (NEVER, 0);
-        self.publish_due();
-        if let Some(rarities) = &mut self.contents.rarities {
-            rarities.keys_by_db = [0; ALL_DATABASES];
-        }
-        let mut segments = mem::take(&mut self.contents.index).into_segments();
-        segments
-            .pop()
-            .expect("an index has a segment")
-            .free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
-        if !segments.is_empty() {
-            self.shared.discarded_segments.fetch_add(segments.len() as u64, Relaxed);
-            self.shared.with_discarded.set(self.contents.tenant.vnode(), true);
-            self.contents.rarities.get_or_insert_default().discarded.append(&mut segments);
-        }
-    }
-
-    /// Frees one segment that `clear` left behind. Returns how many entries it had.
-    pub(crate) fn free_discarded(&mut self) -> Option<usize> {
-        let discarded = &mut self.contents.rarities.as_mut()?.discarded;
-        let segment = discarded.pop()?;
-        if discarded.is_empty() {
-            discarded.shrink_to_fit();
-            self.shared.with_discarded.set(self.contents.tenant.vnode(), false);
-        }
-        self.shared.discarded_segments.fetch_sub(1, Relaxed);
-        let len = segment.len();
-        segment.free(&self.shared.slab, |chunk| self.shared.free_entry(chunk));
-        Some(len)
     }
 }

@@ -16,7 +16,7 @@ use std::borrow::Cow;
 use std::marker::PhantomData;
 
 use crate::compression::{self, Codec};
-use crate::key::{ALL_DATABASES, Key};
+use crate::key::{ALL_DATABASES, ALL_PINNED, Key};
 use crate::slab::OWNER_BYTES;
 
 pub(crate) use object::Held;
@@ -174,6 +174,11 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(crate) fn is(&self, key: Key<'_>) -> bool {
         self.db() == key.db && self.key() == key.bytes
+    }
+
+    #[inline]
+    pub(crate) fn is_pinned(&self) -> bool {
+        ALL_PINNED.contains(&self.db())
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use crate::harness::{Cache, MIB, expiring, names, policy};
 
 fn expire_all(cache: &Cache, now_ms: u64) -> usize {
     let mut removed = 0;
-    while cache.0.expire(now_ms, 100, |_, _, _| removed += 1) {}
+    while cache.expire(now_ms, 100, |_, _, _| removed += 1) {}
     removed
 }
 
@@ -29,7 +29,7 @@ fn a_mass_expiry_comes_in_bounded_steps() {
         cache.fill(&names(prefix, 0..30_000), 10, expiring(7));
         for _ in 0..30_000 / 100 {
             let before = cache.0.usage().keys;
-            cache.0.expire(7, 200, |_, _, _| {});
+            cache.expire(7, 200, |_, _, _| {});
             assert!(before - cache.0.usage().keys <= 200 + 1024);
         }
         assert_eq!(cache.0.usage().keys, 0);
@@ -51,7 +51,7 @@ fn the_callback_gets_the_state_of_the_entrys_vnode() {
     let cache = Cache::roomy();
     cache.fill(&names("{tag}", 0..5), 10, expiring(7));
     let vnode: Vnode = shoal_map::vnode_of(b"tag");
-    cache.0.expire(7, 100, |count, own, _| *count += u64::from(own == vnode));
+    cache.expire(7, 100, |count, own, _| *count += u64::from(own == vnode));
     assert_eq!(*cache.0.lock(vnode).parts().1, 5);
 }
 

@@ -1,7 +1,7 @@
 //! A store of primaries, with short ways to use it.
 
 use shoal_map::{Compression, Eviction, EvictionPolicy, VNODES, Vnode, vnode_of};
-use shoal_store::{Attributes, Config, Key, Role, Store, Table};
+use shoal_store::{Attributes, Config, Entry, Key, Role, Store, Table};
 
 pub const MIB: u64 = 1 << 20;
 
@@ -88,13 +88,25 @@ impl Cache {
         names.iter().filter(|name| self.with(name, |table, key| table.get(key).is_some())).count()
     }
 
+    /// One pass of expiry in which no entry is moved. Returns whether more is probably due.
+    pub fn expire(
+        &self,
+        now_ms: u64,
+        max_work: usize,
+        mut removed: impl FnMut(&mut u64, Vnode, Entry<'_>),
+    ) -> bool {
+        self.0.expire_or_move(now_ms, max_work, |count, vnode, entry| {
+            removed(count, vnode, entry);
+            None
+        })
+    }
+
     /// Evicts entries one by one, and returns their keys in that order.
     pub fn evict(&self, role: Role, count: usize, now_ms: u64) -> Vec<String> {
         let mut keys = Vec::new();
         while keys.len() < count {
-            let note = |_: &mut u64, _, entry: shoal_store::Entry<'_>| {
-                keys.push(String::from_utf8_lossy(entry.key()).into())
-            };
+            let note =
+                |_: &mut u64, _, entry: Entry<'_>| keys.push(String::from_utf8_lossy(entry.key()).into());
             if self.0.evict(role, 1, now_ms, note) == 0 {
                 break;
             }

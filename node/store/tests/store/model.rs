@@ -173,7 +173,7 @@ impl Run {
 
     fn expire(&mut self) {
         let (now_ms, work, mut removed) = (self.now_ms, self.rng.usize(1..2000), Vec::new());
-        let more = self.cache.0.expire(now_ms, work, |_, vnode, entry| {
+        let more = self.cache.expire(now_ms, work, |_, vnode, entry| {
             removed.push((vnode, self.name_of(entry), contents_of(entry)));
         });
         assert!(self.take(Role::Primary, removed).iter().all(|at| at.is_some_and(|at| at <= now_ms)));

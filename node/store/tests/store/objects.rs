@@ -58,11 +58,10 @@ fn an_object_is_edited_in_place_and_counted_as_it_changes() {
     assert_eq!([after.used_bytes - before.used_bytes, after.primary_bytes - before.primary_bytes], [100; 2]);
     cache.0.validate();
 
-    let taken = cache.with("key", |table, key| table.take_object(key)).unwrap();
-    assert_eq!((taken.bytes(), cache.0.used_bytes()), (11 * PIECE_BYTES, 0));
+    assert!(cache.with("key", |table, key| table.remove(key)));
+    assert_eq!((alive(&witness), cache.0.used_bytes()), (0, 0));
     cache.set("key", b"text", Attributes::default());
-    assert!(cache.with("key", |table, key| table.take_object(key).is_none()
-        && table.edit_object(key, 0, grow).is_none()));
+    assert!(cache.with("key", |table, key| table.edit_object(key, 0, grow).is_none()));
     assert_eq!(cache.read("key"), Some(b"text".to_vec()));
 }
 
@@ -73,7 +72,7 @@ fn however_an_entry_goes_its_object_is_freed_in_steps() {
         |cache| assert!(cache.set("key", &[1; 24], Attributes::default())),
         |cache| put(cache, "key", &Arc::new(()), 1),
         |cache| cache.flush(),
-        |cache| assert!(!cache.0.expire(7, 100, |_, _, _| {})),
+        |cache| assert!(!cache.expire(7, 100, |_, _, _| {})),
         |cache| assert_eq!(cache.evict(Role::Primary, 1, 0), ["key"]),
     ];
     for remove in ways {
@@ -98,7 +97,7 @@ fn objects_survive_compaction_make_way_for_strings_and_go_with_the_store() {
     cache.settle(0);
     assert!(keys[2000..].iter().all(|name| pieces_of(&cache, name) == Some(5)));
 
-    cache.0.release_object(Box::new(Pieces(vec![witness.clone(); 20_000])));
+    cache.with("any", |table, _| table.release_object(Box::new(Pieces(vec![witness.clone(); 20_000]))));
     cache.fill(&names("text", 0..2500), 1000, Attributes::default());
     assert_eq!(cache.0.usage().keys, 4500, "a loose object goes before any key");
     cache.0.validate();

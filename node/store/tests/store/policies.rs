@@ -279,10 +279,7 @@ fn replicas_go_only_when_asked_for_and_join_the_policy_when_promoted() {
 
 #[test]
 fn no_policy_evicts_a_pinned_entry_on_any_copy() {
-    let policies = EvictionPolicy::ALL.iter().filter(|policy| **policy != EvictionPolicy::None);
-    for (kind, role) in
-        policies.map(|kind| (*kind, Role::Primary)).chain([(EvictionPolicy::Lru, Role::Replica)])
-    {
+    for (kind, role) in evicting().map(|kind| (kind, Role::Primary)).chain([(Lru, Role::Replica)]) {
         let (cache, keys) = (Cache::new(64 * MIB, policy(kind)), names("key", 0..300));
         cache.set_roles(|_| role);
         for name in &keys[..100] {

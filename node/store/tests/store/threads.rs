@@ -65,7 +65,7 @@ impl Shared {
     fn background(&self, rng: &mut Rng) {
         let (store, now_ms) = (&self.cache.0, self.now_ms.load(Relaxed));
         store.maintain(now_ms, 500);
-        store.expire(now_ms, 500, |_, _, entry| self.removed(entry));
+        self.cache.expire(now_ms, 500, |_, _, entry| self.removed(entry));
         store
             .lock(Vnode(rng.u16(..16384)))
             .parts()
