@@ -27,15 +27,16 @@ const EMPTY_PER_KEY: u64 = 16;
 
 #[derive(Debug, Default)]
 pub(crate) struct Batches {
-    sources: BTreeMap<NodeId, Source>,
+    senders: BTreeMap<NodeId, Sender>,
     /// The vnode at which rounds begin. A timeout shifts it, to give other vnodes a turn.
     cursor: usize,
     /// Since when each node has been reporting that it waits for a handover.
     heirs: BTreeMap<NodeId, Duration>,
 }
 
+/// The pace of one primary.
 #[derive(Debug, Default)]
-struct Source {
+struct Sender {
     /// A round has two to the power of this many batches.
     doublings: u32,
     round_began: Option<Duration>,
@@ -57,12 +58,12 @@ pub(crate) struct Activity {
 impl Batches {
     /// Primaries that start no batch and no handover just now.
     pub fn resting(&self, now: Duration) -> NodeSet {
-        let rests = |source: &Source| source.rested_at.is_some_and(|at| now.saturating_sub(at) < REST);
-        self.sources.iter().filter(|(_, source)| rests(source)).map(|(&id, _)| id).collect()
+        let rests = |sender: &Sender| sender.rested_at.is_some_and(|at| now.saturating_sub(at) < REST);
+        self.senders.iter().filter(|(_, sender)| rests(sender)).map(|(&id, _)| id).collect()
     }
 
     pub fn rest(&mut self, nodes: NodeSet, now: Duration) {
-        nodes.iter().for_each(|id| self.sources.entry(id).or_default().rested_at = Some(now));
+        nodes.iter().for_each(|id| self.senders.entry(id).or_default().rested_at = Some(now));
     }
 
     pub fn note_heirs(&mut self, heirs: NodeSet, now: Duration) {
@@ -76,31 +77,31 @@ impl Batches {
 
     /// Primaries whose latest batch timed out.
     pub fn stuck(&self) -> NodeSet {
-        self.sources.iter().filter(|(_, source)| source.timeouts > 0).map(|(&id, _)| id).collect()
+        self.senders.iter().filter(|(_, sender)| sender.timeouts > 0).map(|(&id, _)| id).collect()
     }
 
     /// Nothing is left to move, so the next move starts gently.
     pub fn reset(&mut self) {
-        self.sources.clear();
+        self.senders.clear();
     }
 
     /// Keeps the clocks of the primaries that are `heard`. Returns those whose batch has timed out.
     pub fn watch(&mut self, spec: &Spec, heard: NodeSet, activity: Activity, now: Duration) -> NodeSet {
         for id in activity.filling.iter() {
-            self.sources.entry(id).or_default();
+            self.senders.entry(id).or_default();
         }
         let mut late = NodeSet::EMPTY;
-        for (&id, source) in &mut self.sources {
+        for (&id, sender) in &mut self.senders {
             if activity.promoted.contains(id) {
-                (source.progressed, source.timeouts) = (None, 0);
+                (sender.progressed, sender.timeouts) = (None, 0);
             }
             if !activity.filling.contains(id) || !heard.contains(id) || spec.paused {
-                source.end_round(now);
+                sender.end_round(now);
                 continue;
             }
-            let limit = spec.batch_timeout.saturating_mul(1 << source.timeouts.min(MOST_DOUBLINGS));
-            if now.saturating_sub(*source.progressed.get_or_insert(now)) >= limit {
-                *source = Source { timeouts: source.timeouts + 1, rested_at: Some(now), ..Source::default() };
+            let limit = spec.batch_timeout.saturating_mul(1 << sender.timeouts.min(MOST_DOUBLINGS));
+            if now.saturating_sub(*sender.progressed.get_or_insert(now)) >= limit {
+                *sender = Sender { timeouts: sender.timeouts + 1, rested_at: Some(now), ..Sender::default() };
                 late.insert(id);
             }
         }
@@ -137,8 +138,8 @@ impl Batches {
             if missing.is_empty() {
                 continue;
             }
-            let source = self.sources.entry(primary).or_default();
-            let room = spec.batch_keys.saturating_mul(EMPTY_PER_KEY << source.doublings);
+            let sender = self.senders.entry(primary).or_default();
+            let room = spec.batch_keys.saturating_mul(EMPTY_PER_KEY << sender.doublings);
             let cost = (sizes[index].keys * EMPTY_PER_KEY).max(1) * missing.len() as u64;
             let taken = &mut taken[primary.index()];
             if *taken > 0 && *taken + cost > room {
@@ -146,14 +147,14 @@ impl Batches {
                 continue;
             }
             *taken += cost;
-            (source.round_began, source.progressed) = (Some(draft.now), Some(draft.now));
+            (sender.round_began, sender.progressed) = (Some(draft.now), Some(draft.now));
             let learners = &mut draft.vnodes.to_mut()[index].learners;
             *learners = *learners | missing;
         }
     }
 }
 
-impl Source {
+impl Sender {
     fn end_round(&mut self, now: Duration) {
         self.progressed = None;
         self.doublings = match self.round_began.take().map(|began| now.saturating_sub(began)) {

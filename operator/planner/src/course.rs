@@ -5,7 +5,6 @@ use shoal_map::{Assignment, Lead, NodeId, NodeSet, Persistence};
 use crate::draft::Draft;
 use crate::health::Health;
 use crate::placement::Placement;
-
 use crate::target::{Hold, Target};
 use crate::{Spec, layout, rollout};
 

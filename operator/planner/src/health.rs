@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shoal_map::{Member, MemberState, NodeId, NodeSet};
+use shoal_map::{DiskProblem, Member, MemberState, NodeId, NodeSet};
 
 use crate::draft::Draft;
 use crate::view::View;
@@ -29,6 +29,19 @@ pub(crate) struct Health {
     pub loading: NodeSet,
     /// Those of them that cannot read their disk, and so are not waited for past `replaceAfter`.
     pub unreadable: NodeSet,
+}
+
+impl Health {
+    /// It counts as one only once it has read its disk.
+    fn note_newcomer(&mut self, view: &View, id: NodeId) {
+        let Some(disk) = view.report(id).map(|report| &report.disk).filter(|disk| disk.loading) else {
+            return self.newcomers.insert(id);
+        };
+        self.loading.insert(id);
+        if disk.trouble.as_ref().is_some_and(|trouble| trouble.problem != DiskProblem::KeyMissing) {
+            self.unreadable.insert(id);
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -74,14 +87,7 @@ impl Detector {
             let known = draft.member(id).map(|member| member.incarnation);
             if incarnation(id).is_some_and(|it| Some(it) != known) && is_newcomer(draft, view, &witnesses, id)
             {
-                let loading = view.report(id).is_some_and(|report| report.disk.loading);
-                if loading { &mut health.loading } else { &mut health.newcomers }.insert(id);
-                let trouble = view.report(id).and_then(|report| report.disk.trouble.as_ref());
-                if loading
-                    && trouble.is_some_and(|trouble| trouble.problem != shoal_map::DiskProblem::KeyMissing)
-                {
-                    health.unreadable.insert(id);
-                }
+                health.note_newcomer(view, id);
             }
         }
         for member in draft.members.iter().filter(|member| !(heard | health.newcomers).contains(member.id)) {
@@ -111,7 +117,7 @@ impl Detector {
             self.heard_since.clear();
         }
         let is_witness = |&id: &NodeId| {
-            let joined = draft.memo.joined.get(&id.0).copied().unwrap_or(0);
+            let joined = draft.memo.joined_in(id);
             view.get(id).is_some_and(|node| node.silence < half_timeout)
                 && view.report(id).is_some_and(|report| report.epoch.0 >= joined)
         };
@@ -127,7 +133,7 @@ impl Detector {
 
 /// An unknown incarnation might also be an earlier process, whose last report was slow to arrive.
 fn is_newcomer(draft: &Draft, view: &View, witnesses: &Witnesses, id: NodeId) -> bool {
-    let joined = draft.memo.joined.get(&id.0).copied().unwrap_or(0);
+    let joined = draft.memo.joined_in(id);
     let earlier = view.report(id).is_some_and(|report| (1..joined).contains(&report.epoch.0));
     let member_lives =
         draft.member(id).is_some() && witnesses.last_heard(id).is_some_and(|silence| silence < RECENTLY);

@@ -28,6 +28,11 @@ impl Patience {
     }
 }
 
+/// The ordinals that should have a node. A paused cluster keeps its size.
+pub(crate) fn wanted(spec: &Spec, draft: &Draft) -> NodeSet {
+    first(if spec.paused { draft.memo.layout.nodes } else { spec.nodes })
+}
+
 /// The members that have been dead for so long that they lose their place.
 pub(crate) fn overdue(spec: &Spec, draft: &Draft) -> NodeSet {
     let is_overdue = |since: &Duration| draft.clock.wall.saturating_sub(*since) >= spec.replace_after;

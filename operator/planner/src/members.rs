@@ -108,29 +108,29 @@ pub(crate) fn update_states(draft: &mut Draft, view: &View, health: &Health, cen
     let released = view.reporting(health.heard, |report| report.stopping) - census.needed;
     let filled = (placed | census.voters) - census.unfilled;
 
-    let mut changed = [NodeSet::EMPTY; 3];
+    let [mut freed, mut handing_over, mut joined] = [NodeSet::EMPTY; 3];
     for id in health.heard.iter() {
         let Some(old) = draft.member(id).map(|member| member.state) else { continue };
-        let (new, kind) = match old {
+        let (new, announced) = match old {
             MemberState::Released => continue,
-            _ if released.contains(id) => (MemberState::Released, Some(0)),
-            _ if draining.contains(id) => (MemberState::Draining, Some(1)),
+            _ if released.contains(id) => (MemberState::Released, Some(&mut freed)),
+            _ if draining.contains(id) => (MemberState::Draining, Some(&mut handing_over)),
             _ if departing.contains(id) && others_serve => (MemberState::Draining, None),
             MemberState::Serving => continue,
-            _ if filled.contains(id) => (MemberState::Serving, Some(2)),
+            _ if filled.contains(id) => (MemberState::Serving, Some(&mut joined)),
             _ => (MemberState::Joining, None),
         };
         draft.set_state(id, new);
-        if let Some(kind) = kind.filter(|_| new != old) {
-            changed[kind].insert(id);
+        if let Some(nodes) = announced.filter(|_| new != old) {
+            nodes.insert(id);
         }
     }
     let events = [
-        (Reason::NodeReleased, "Free to exit"),
-        (Reason::NodeDraining, "Handing over before a stop"),
-        (Reason::NodeJoined, "Serving, with whole copies"),
+        (freed, Reason::NodeReleased, "Free to exit"),
+        (handing_over, Reason::NodeDraining, "Handing over before a stop"),
+        (joined, Reason::NodeJoined, "Serving, with whole copies"),
     ];
-    for (nodes, (reason, text)) in changed.into_iter().zip(events).filter(|(nodes, _)| !nodes.is_empty()) {
+    for (nodes, reason, text) in events.into_iter().filter(|(nodes, ..)| !nodes.is_empty()) {
         draft.note(reason, format!("{text}: {}", view.names(nodes)));
     }
 }

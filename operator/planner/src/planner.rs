@@ -49,7 +49,8 @@ struct Idle {
 
 impl Planner {
     /// `state` is the stored state, `nodes` is in any order, and `now` counts from the Unix epoch.
-    /// No node may be at a later epoch than `state`. Call it whenever an argument changes, again at once after storing a state, and every 100 ms.
+    /// No node may be at a later epoch than `state`. Call it whenever an argument changes,
+    /// again at once after storing a state, and every 100 ms.
     pub fn plan(&mut self, spec: &Spec, state: &State, nodes: &[Observation], now: Duration) -> Plan {
         let view = View::new(nodes);
         let mut draft = Draft::new(state, self.clock.advance(now));
@@ -98,7 +99,7 @@ impl Planner {
 
     fn maintain(&mut self, spec: &Spec, draft: &mut Draft, view: &View) -> Plan {
         let mut health = self.detector.look(draft, view);
-        let wanted = first(if spec.paused { draft.memo.layout.nodes } else { spec.nodes });
+        let wanted = layout::wanted(spec, draft);
         members::admit(draft, view, &mut health, wanted | draft.memo.spare());
         members::follow(draft, view, &health);
         let arrived = draft.member_ids() - (health.down - first(draft.memo.layout.nodes));

@@ -79,6 +79,11 @@ impl Layout {
 }
 
 impl Memo {
+    /// The epoch in which the node's incarnation entered the map, or zero.
+    pub(crate) fn joined_in(&self, node: NodeId) -> u64 {
+        self.joined.get(&node.0).copied().unwrap_or(0)
+    }
+
     pub(crate) fn forget_death(&mut self, node: NodeId) {
         self.down_since.remove(&node.0);
         self.failed.remove(&node.0);

@@ -10,7 +10,7 @@ use crate::health::Health;
 use crate::state::{Cause, first};
 use crate::target::Hold;
 use crate::view::View;
-use crate::{Condition, Progress, Reason, Spec, Summary, disks, lag, rollout, words};
+use crate::{Condition, Progress, Reason, Spec, Summary, disks, lag, layout, rollout, words};
 
 type Finding = Option<(Reason, String)>;
 
@@ -114,7 +114,7 @@ impl Status<'_> {
     }
 
     fn wanted(&self) -> NodeSet {
-        first(if self.spec.paused { self.draft.memo.layout.nodes } else { self.spec.nodes })
+        layout::wanted(self.spec, self.draft)
     }
 
     fn stalled(&self) -> Finding {

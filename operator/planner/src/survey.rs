@@ -35,7 +35,7 @@ struct Findings {
     changes: Vec<(usize, Assignment)>,
     activity: Activity,
     /// The primaries of the changed vnodes.
-    sources: NodeSet,
+    senders: NodeSet,
     /// A failure or a stop waits for one of the changes.
     urgent: bool,
     /// The old primaries of handovers that timed out.
@@ -67,7 +67,7 @@ impl Survey<'_> {
             }
         }
 
-        let round_over = !(found.sources - found.activity.filling).is_empty();
+        let round_over = !(found.senders - found.activity.filling).is_empty();
         let due = found.urgent
             || round_over
             || draft.is_changed()
@@ -135,7 +135,7 @@ impl Survey<'_> {
 
 impl Findings {
     fn record(&mut self, course: &Course, index: usize, old: &Assignment, new: Assignment) {
-        let source = old.primary().map_or(NodeSet::EMPTY, NodeSet::of);
+        let sender = old.primary().map_or(NodeSet::EMPTY, NodeSet::of);
         if !(new.learners & course.conditions.fit).is_empty() {
             let primary = new.primary().map_or(NodeSet::EMPTY, NodeSet::of);
             self.activity.filling = self.activity.filling | primary;
@@ -144,9 +144,9 @@ impl Findings {
             return;
         }
         if !(old.learners & new.voters()).is_empty() {
-            self.activity.promoted = self.activity.promoted | source;
+            self.activity.promoted = self.activity.promoted | sender;
         }
-        self.sources = self.sources | source;
+        self.senders = self.senders | sender;
         self.urgent |= old.lead == Lead::Vacant
             || new.lead == Lead::Vacant
             || old.quorum > old.replicas.len() as u8 + 1

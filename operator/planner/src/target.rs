@@ -13,7 +13,7 @@ use crate::view::View;
 use crate::{Reason, words};
 
 const FIT_INTERVAL: Duration = Duration::from_millis(250);
-pub(crate) const WEIGH_INTERVAL: Duration = Duration::from_secs(2);
+const WEIGH_INTERVAL: Duration = Duration::from_secs(2);
 /// A cluster is rebalanced when it has been lopsided at this many weighings in a row.
 const WEIGHINGS: u32 = 3;
 /// After a rebalance, or after finding that none would help.
