@@ -9,9 +9,7 @@ mod save;
 pub use command::{BackupArgs, RestoreArgs, backup, restore};
 pub use inventory::Inventory;
 pub use load::{Existing, Restored, load};
-pub use save::{save, save_to_file};
-
-pub use crate::client::Connection;
+pub use save::save_to_file;
 
 /// Records are gathered into blocks, and into requests, of about this size.
 const BATCH_BYTES: usize = 256 << 10;

@@ -14,7 +14,6 @@ use shoal_crds::{CacheClusterStatus, Tls};
 pub use self::keyring::{CA_KEY, Keyring, NEXT_KEY};
 pub use self::supplied::Offer;
 use self::supplied::Supplied;
-pub use crate::clock::unix_time as now;
 use crate::pki::PkiError;
 use crate::status::condition;
 

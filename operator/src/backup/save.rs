@@ -45,7 +45,7 @@ pub async fn save_to_file<S: AsyncRead + AsyncWrite + Unpin>(
 }
 
 /// Writes to `output` block the task. After an error it has no end mark, so no restore takes it.
-pub async fn save<S: AsyncRead + AsyncWrite + Unpin>(
+async fn save<S: AsyncRead + AsyncWrite + Unpin>(
     connection: &mut Connection<S>,
     output: impl Write,
 ) -> Result<Inventory> {

@@ -14,7 +14,8 @@ use super::apply::{Child, Failure};
 use super::cluster::{Cluster, update, value_of};
 use super::objects::{self, Owner};
 use super::secrets::{data, not_generated, text, warn_if_in_use};
-use crate::certificates::{Certificates, Keyring, LOOPBACK_NAMES, Offer, Tended, now};
+use crate::certificates::{Certificates, Keyring, LOOPBACK_NAMES, Offer, Tended};
+use crate::clock::unix_time;
 use crate::pki::Issued;
 
 /// How often the user's Secrets are read. They lack the label that the watches select.
@@ -52,7 +53,7 @@ impl Keeper {
         let Some(((spec, ..), known)) = self.offer.as_ref().zip(self.known()) else { return LONGEST_REST };
         let supplies = spec.secret_name.is_some() || spec.client_ca.is_some();
         let longest = if supplies { READ_INTERVAL } else { LONGEST_REST };
-        known.keyring.due(&spec.renewal).saturating_sub(now()).clamp(SHORTEST_REST, longest)
+        known.keyring.due(&spec.renewal).saturating_sub(unix_time()).clamp(SHORTEST_REST, longest)
     }
 
     /// Without a `spec`, what there is stays as it is.
@@ -66,7 +67,7 @@ impl Keeper {
         let mut next = match (self.known.clone(), spec) {
             (Some(known), _) => known,
             (None, Some(spec)) => {
-                let keyring = Keyring::generate(self.names(), &spec.renewal, now()).map_err(not_generated)?;
+                let keyring = Keyring::generate(self.names(), &spec.renewal, unix_time()).map_err(not_generated)?;
                 Certificates::new(keyring, |_| None)
             }
             (None, None) => return Ok(()),
@@ -75,7 +76,7 @@ impl Keeper {
         if let Some(spec) = spec {
             let offer = self.read_offer(spec).await;
             let trust = self.cluster.supervised.borrow().as_ref().and_then(|status| status.trust);
-            tended = Some(next.tend(spec, &offer, trust, now()).map_err(not_generated)?);
+            tended = Some(next.tend(spec, &offer, trust, unix_time()).map_err(not_generated)?);
         }
 
         let cluster = self.cluster.clone();
@@ -99,7 +100,7 @@ impl Keeper {
     }
 
     async fn restore(&self, secret: &Secret) -> Result<Certificates, Failure> {
-        let mut keyring = Keyring::restore(|name| text(secret, name), self.names(), now())
+        let mut keyring = Keyring::restore(|name| text(secret, name), self.names(), unix_time())
             .map_err(|error| Failure::obstacle("BadSecret", format!("Secret {}: {error}", self.ca.name())))?;
         if let Ok(Some(nodes)) = self.node.read().await {
             let [ca, certificate, key] =
@@ -193,7 +194,7 @@ mod tests {
         assert_eq!(find_domain("search svc.svc.k8s.test svc.k8s.test k8s.test"), "k8s.test");
         let domain =
             find_domain("search shoal-system.svc.k8s.test. svc.k8s.test. k8s.test.\noptions ndots:5\n");
-        let keyring = Keyring::generate(names(&owner(), domain), &Tls::default().renewal, now()).unwrap();
+        let keyring = Keyring::generate(names(&owner(), domain), &Tls::default().renewal, unix_time()).unwrap();
         let pem = Certificates::new(keyring, |_| None).serving().certificate;
         let der = CertificateDer::from_pem_slice(pem.as_bytes()).unwrap();
         let parsed = ParsedCertificate::try_from(&der).unwrap();

@@ -9,7 +9,8 @@ use super::console;
 use super::directory::Directory;
 use super::manifest::Manifest;
 use super::platform::Local;
-use crate::certificates::{CA_KEY, Certificates, Keyring, LOOPBACK_NAMES, Offer, now};
+use crate::certificates::{CA_KEY, Certificates, Keyring, LOOPBACK_NAMES, Offer};
+use crate::clock::unix_time;
 
 pub struct Keeper {
     certificates: Certificates,
@@ -27,10 +28,10 @@ impl Keeper {
     pub fn open(directory: &Directory, spec: &Tls) -> anyhow::Result<Self> {
         let (stored, names) = (directory.load_keyring()?, LOOPBACK_NAMES.map(String::from).into());
         let keyring = if stored.contains_key(CA_FILE) && stored.contains_key(CA_KEY) {
-            Keyring::restore(|name| stored.get(name).cloned(), names, now())
+            Keyring::restore(|name| stored.get(name).cloned(), names, unix_time())
                 .with_context(|| format!("delete {CA_FILE} and {CA_KEY} from {directory} to get a new CA"))?
         } else {
-            Keyring::generate(names, &spec.renewal, now())?
+            Keyring::generate(names, &spec.renewal, unix_time())?
         };
         directory.store_keyring(&keyring)?;
         let (credentials, certificates) = (keyring.operator(), Certificates::new(keyring, |_| None));
@@ -54,7 +55,7 @@ impl Keeper {
     fn renew(&mut self, spec: &Tls, platform: &Local) -> anyhow::Result<()> {
         let trust = platform.supervised.borrow().as_ref().and_then(|status| status.trust);
         let mut next = self.certificates.clone();
-        let tended = next.tend(spec, &self.offer, trust, now())?;
+        let tended = next.tend(spec, &self.offer, trust, unix_time())?;
         if let Some((reason, message)) = tended.renewed {
             platform.store_keyring(&next.keyring)?;
             self.credentials.replace(&next.keyring.operator());

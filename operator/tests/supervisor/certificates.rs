@@ -1,6 +1,6 @@
 //! Years of renewals, on a clock of the test's own.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rcgen::{CertificateParams, DnType, KeyPair, date_time_ymd};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
@@ -9,9 +9,13 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use shoal_api::tls::{Facts, facts, fingerprint, provider, roots};
 use shoal_crds::Tls;
-use shoal_operator::certificates::{Certificates, Keyring, Offer, Tended, now};
+use shoal_operator::certificates::{Certificates, Keyring, Offer, Tended};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap()
+}
 
 fn fresh() -> Certificates {
     let keyring = Keyring::generate(vec!["localhost".into()], &Tls::default().renewal, now()).unwrap();

@@ -11,7 +11,8 @@ use anyhow::Result;
 use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::Dataset;
-use shoal_operator::backup::{Connection, Inventory, save_to_file};
+use shoal_operator::backup::{Inventory, save_to_file};
+use shoal_operator::client::Connection;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
