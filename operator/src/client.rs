@@ -4,5 +4,5 @@ mod connection;
 mod dial;
 
 pub use connection::Connection;
-pub(crate) use connection::{FOREIGN, Item};
+pub(crate) use connection::FOREIGN;
 pub use dial::{Duplex, Tls, dial, read_pem};

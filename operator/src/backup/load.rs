@@ -5,11 +5,12 @@ use std::io::{BufReader, Read, Seek};
 
 use anyhow::{Context, Result, bail, ensure};
 use shoal_format::backup::Record;
+use shoal_resp::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::inventory::{open, quote};
 use super::{BATCH_BYTES, Inventory};
-use crate::client::{Connection, FOREIGN, Item};
+use crate::client::{Connection, FOREIGN};
 use crate::clock::unix_time;
 
 /// Every node takes an argument of this size.
@@ -63,7 +64,7 @@ async fn check<S: AsyncRead + AsyncWrite + Unpin>(
     let inventory = Inventory::of(BufReader::new(&mut *file))?;
     file.rewind()?;
     let limits = connection.call(&[b"SHOAL.RESTORE", b"LIMITS"]).await?;
-    let [Item::Integer(max_bytes), keys @ ..] = &limits[..] else { bail!(FOREIGN) };
+    let [Value::Integer(max_bytes), keys @ ..] = &limits[..] else { bail!(FOREIGN) };
     let (bytes, key) = &inventory.largest;
     ensure!(
         *bytes as i64 <= *max_bytes,
@@ -72,7 +73,7 @@ async fn check<S: AsyncRead + AsyncWrite + Unpin>(
     );
     for fingerprint in &inventory.fingerprints {
         ensure!(
-            keys.contains(&Item::Bytes(fingerprint.to_string().into())),
+            keys.contains(&Value::Bulk(fingerprint.to_string().into())),
             "the backup needs the encryption key with fingerprint {fingerprint}: add it to security.encryption.keysFrom"
         );
     }
@@ -136,7 +137,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Restore<'_, S> {
         let mode: &[u8] = if self.existing == Existing::Keep { b"KEEP" } else { b"REPLACE" };
         let words = [&b"SHOAL.RESTORE"[..], b"RECORDS", mode].into_iter().chain(records.chunks(PART_BYTES));
         match self.connection.call(&Vec::from_iter(words)).await?[..] {
-            [Item::Integer(stored), Item::Integer(kept), Item::Integer(expired)] => {
+            [Value::Integer(stored), Value::Integer(kept), Value::Integer(expired)] => {
                 let [stored, kept, expired] = [stored, kept, expired].map(|count| u64::from(count as u32));
                 Ok(Restored { stored, kept, expired })
             }

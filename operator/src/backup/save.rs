@@ -8,11 +8,12 @@ use anyhow::{Context, Result, bail, ensure};
 use shoal_format::backup::{Record, VERSION};
 use shoal_format::{Kind, Writer};
 use shoal_map::VNODES;
+use shoal_resp::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::inventory::quote;
 use super::{BATCH_BYTES, Inventory};
-use crate::client::{Connection, FOREIGN, Item};
+use crate::client::{Connection, FOREIGN};
 use crate::clock::unix_time;
 
 /// A vnode's first cursor is its number times this.
@@ -86,7 +87,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, W: Write> Backup<'_, S, W> {
         ensure!((1..=cursors.len()).contains(&answers.len()) && rest.is_empty(), FOREIGN);
         let mut named = Vec::new();
         for (cursor, answer) in cursors.iter_mut().zip(answers) {
-            let [Item::Integer(next), Item::Bytes(records), Item::Bytes(names)] = answer else {
+            let [Value::Integer(next), Value::Bulk(records), Value::Bulk(names)] = answer else {
                 bail!(FOREIGN)
             };
             ensure!(*next == -1 || *next > *cursor, FOREIGN);
@@ -112,8 +113,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin, W: Write> Backup<'_, S, W> {
             }
             for name in asked {
                 match &self.connection.receive().await?[..] {
-                    [Item::Bytes(record)] => self.add(record)?,
-                    [Item::Null] => {}
+                    [Value::Bulk(record)] => self.add(record)?,
+                    [Value::Null] => {}
                     _ => left.push(name),
                 }
             }
@@ -127,8 +128,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin, W: Write> Backup<'_, S, W> {
             for step in 0.. {
                 self.ask(name, ticket, step).await?;
                 match &self.connection.receive().await?[..] {
-                    [Item::Bytes(record)] => self.add(record)?,
-                    [Item::Null] => return Ok(()),
+                    [Value::Bulk(record)] => self.add(record)?,
+                    [Value::Null] => return Ok(()),
                     _ => break,
                 }
                 if self.inventory.keys > keys {
