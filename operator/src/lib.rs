@@ -3,6 +3,7 @@
 mod autoscaling;
 pub mod backup;
 pub mod certificates;
+mod channel;
 pub mod client;
 mod clock;
 pub mod kubernetes;

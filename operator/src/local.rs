@@ -30,6 +30,7 @@ use self::launch::{Launcher, Ports, Template};
 use self::manifest::Manifest;
 use self::platform::Local;
 use crate::autoscaling::nodes_in_force;
+use crate::channel;
 use crate::metrics::{Meter, Outcome, Registry};
 use crate::supervisor::{Inputs, Supervisor};
 
@@ -140,9 +141,7 @@ async fn follow(
             // The nodes still go by the settings from before the pause.
             values.0 = secrets.borrow().0.clone().into_iter().chain(values.0).collect();
         }
-        if *secrets.borrow() != values {
-            secrets.send_replace(values);
-        }
+        channel::set(secrets, values);
         keeper.tend(&manifest, platform);
         wishes.set_secrets(manifest.secrets());
         platform.change_fleet(|_| {});

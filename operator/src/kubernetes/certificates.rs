@@ -11,9 +11,10 @@ use shoal_crds::{SecretKey, Tls};
 use tokio::time::Instant;
 
 use super::apply::{Child, Failure};
-use super::cluster::{Cluster, update, value_of};
+use super::cluster::{Cluster, value_of};
 use super::objects::{self, Owner};
 use super::secrets::{data, not_generated, text, warn_if_in_use};
+use crate::channel;
 use crate::certificates::{Certificates, Keyring, LOOPBACK_NAMES, Offer, Tended};
 use crate::clock::unix_time;
 use crate::pki::Issued;
@@ -117,7 +118,7 @@ impl Keeper {
             shared.get_or_insert_with(|| operator.clone()).replace(&operator);
             is_first
         });
-        update(&self.cluster.serving, |serving| *serving = Some(certificates.serving()));
+        channel::set(&self.cluster.serving, Some(certificates.serving()));
         self.known = Some(certificates);
     }
 
@@ -140,7 +141,7 @@ impl Keeper {
 
     async fn announce(&self, Tended { verdict, renewed }: Tended) {
         let is_new = self.cluster.verdict.borrow().as_ref() != Some(&verdict);
-        update(&self.cluster.verdict, |current| *current = Some(verdict.clone()));
+        channel::set(&self.cluster.verdict, Some(verdict.clone()));
         if let Some((reason, message)) = renewed
             && let Err(error) = self.cluster.create_event(reason, false, &message).await
         {

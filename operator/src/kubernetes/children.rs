@@ -13,13 +13,14 @@ use tokio::time::{sleep, timeout};
 
 use super::apply::{Child, Failure};
 use super::certificates::Keeper;
-use super::cluster::{Cluster, Wanted, update};
+use super::cluster::{Cluster, Wanted};
 use super::monitoring::Monitoring;
 use super::network_policy::network_policy;
 use super::revision::Revision;
 use super::secrets::AppSecret;
 use super::volumes::Claims;
 use super::{objects, pod_template};
+use crate::channel;
 use crate::metrics::Outcome;
 use crate::status::Obstacle;
 
@@ -71,7 +72,7 @@ async fn record(cluster: &Cluster, generation: i64, failures: &[Failure]) {
     }
     cluster.meter.count_reconcile(if obstacle.is_some() { Outcome::Error } else { Outcome::Success });
     let is_new = cluster.applied.borrow().obstacle != obstacle;
-    update(&cluster.applied, |applied| *applied = Applied { generation, obstacle: obstacle.clone() });
+    channel::set(&cluster.applied, Applied { generation, obstacle: obstacle.clone() });
     if let Some(obstacle) = obstacle.filter(|_| is_new) {
         cluster.warn(obstacle.reason, &obstacle.message).await;
     }

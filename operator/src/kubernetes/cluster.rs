@@ -26,6 +26,7 @@ use super::revision::Revision;
 use super::sidecars::Sidecars;
 use super::volumes::Volume;
 use super::{call, cause, pods, reporter, sources};
+use crate::channel;
 use crate::autoscaling::{self, nodes_in_force};
 use crate::certificates::Verdict;
 use crate::metrics::{Meter, Registry};
@@ -120,15 +121,6 @@ pub fn value_of(secret: Option<&Secret>, SecretKey { name, key }: &SecretKey) ->
     value.map(|bytes| bytes.0.clone()).ok_or_else(|| format!("Secret {name} has no key {key}"))
 }
 
-/// Wakes the channel's receivers only if `change` makes a difference.
-pub fn update<T: Clone + PartialEq>(channel: &watch::Sender<T>, change: impl FnOnce(&mut T)) {
-    channel.send_if_modified(|value| {
-        let before = value.clone();
-        change(value);
-        *value != before
-    });
-}
-
 pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<()>) {
     let (wanted, applied, credentials, supervised, unfed, secrets, unread) = Default::default();
     let meter = context.metrics.meter(&owner.namespace, &owner.name);
@@ -190,7 +182,7 @@ impl Feed {
             let generation = self.cluster.generation();
             let (spec, fed) = (self.read_spec(), self.feed().await);
             let must_retry = fed.is_err() || self.admission.is_asking() || self.sidecars != Sidecars::Ready;
-            update(&self.cluster.unfed, |unfed| *unfed = spec.and(fed).err().map(|it| (it, generation)));
+            channel::set(&self.cluster.unfed, spec.and(fed).err().map(|it| (it, generation)));
             tokio::select! {
                 Ok(()) = changes.changed() => {}
                 _ = credentials.changed() => {}
@@ -218,7 +210,7 @@ impl Feed {
         let (set, pods) = (context.caches.stateful_set(owner), context.caches.pods(owner));
         self.find_zones(&pods).await?;
 
-        update(&cluster.wanted, |wanted| {
+        channel::update(&cluster.wanted, |wanted| {
             (wanted.tls, wanted.network_policy) = (Some(spec.tls.clone()), Some(spec.network_policy.clone()));
             // During a pause the nodes keep their mode, and so does the URL.
             wanted.tls_mode = Some(spec.settings.tls).filter(|_| !spec.paused || set.is_none());
@@ -245,7 +237,7 @@ impl Feed {
         // A pod that is about to be replaced needs nobody's help.
         let staying = pods.iter().filter(|pod| !is_outdated(pod));
         self.sidecars = staying.map(|pod| Sidecars::of(pod, now)).max().unwrap_or_default();
-        update(&cluster.wanted, |wanted| {
+        channel::update(&cluster.wanted, |wanted| {
             wanted.revision = revision;
             if answer != Answer::Pending {
                 wanted.generation = generation;
@@ -294,8 +286,8 @@ impl Feed {
     fn supervise(&mut self, desired: Desired, processes: Processes) {
         if let Some(running) = &self.running {
             // In this order, no plan sees a new generation beside pods that look up to date.
-            update(&running.processes, |current| *current = processes);
-            update(&running.desired, |current| *current = desired);
+            channel::set(&running.processes, processes);
+            channel::set(&running.desired, desired);
         } else if let Some(credentials) = self.cluster.credentials.borrow().clone() {
             let (desired, processes) = (watch::Sender::new(desired), watch::Sender::new(processes));
             let inputs = Inputs {

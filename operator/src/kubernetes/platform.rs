@@ -15,10 +15,11 @@ use shoal_map::NodeId;
 use shoal_planner::Event;
 
 use super::apply::name_taken;
-use super::cluster::{Cluster, update};
+use super::cluster::Cluster;
 use super::objects::Evictions;
 use super::revision::Revision;
 use super::{OPERATOR, call, cause, is_stale};
+use crate::channel;
 use crate::supervisor::{Platform, Record, Status, StoreError, Version};
 
 pub const MAP_KEY: &str = "map";
@@ -71,7 +72,7 @@ impl Platform for Cluster {
     }
 
     async fn set_processes(&self, count: usize) -> anyhow::Result<()> {
-        update(&self.wanted, |wanted| wanted.replicas = Some(count));
+        channel::update(&self.wanted, |wanted| wanted.replicas = Some(count));
         Ok(())
     }
 
@@ -100,7 +101,7 @@ impl Platform for Cluster {
     async fn publish_status(&self, status: &Status) -> anyhow::Result<()> {
         let serving = status.summary.ready_nodes;
         let evictions = if status.summary.may_disrupt { Evictions::One { serving } } else { Evictions::None };
-        update(&self.wanted, |wanted| wanted.evictions = Some(evictions));
+        channel::update(&self.wanted, |wanted| wanted.evictions = Some(evictions));
         self.supervised.send_replace(Some(status.clone()));
         Ok(())
     }

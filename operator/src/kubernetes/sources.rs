@@ -10,7 +10,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::CALL_TIMEOUT;
-use super::cluster::{Cluster, update};
+use super::cluster::Cluster;
+use crate::channel;
 use crate::sources::{check_key, keep, key_of, named_secrets};
 use crate::status::Obstacle;
 use crate::supervisor::Platform as _;
@@ -34,7 +35,7 @@ pub async fn follow(cluster: &Cluster, mut changes: watch::Receiver<()>) {
             names = wanted;
             let obstacle = read(cluster, &names).await;
             due = Instant::now() + if obstacle.is_some() { RETRY } else { INTERVAL };
-            update(&cluster.unread, |current| *current = obstacle);
+            channel::set(&cluster.unread, obstacle);
         }
         tokio::select! {
             Ok(()) = changes.changed() => {}
@@ -77,6 +78,6 @@ async fn read(cluster: &Cluster, names: &Names) -> Option<Obstacle> {
         let read = found.and_then(|value| check_key(&names.encryption_keys, name, value?));
         problem = problem.or(keep(&mut values, name, read).err());
     }
-    update(&cluster.secrets, |current| *current = values);
+    channel::set(&cluster.secrets, values);
     problem.map(|message| Obstacle { reason: "SecretUnreadable", message })
 }

@@ -10,6 +10,7 @@ use super::directory::Directory;
 use super::manifest::Manifest;
 use super::platform::Local;
 use crate::certificates::{CA_KEY, Certificates, Keyring, LOOPBACK_NAMES, Offer};
+use crate::channel;
 use crate::clock::unix_time;
 
 pub struct Keeper {
@@ -61,10 +62,7 @@ impl Keeper {
             self.credentials.replace(&next.keyring.operator());
             console::note(reason, message);
         }
-        let serving = Some(next.serving());
-        if *self.serving.borrow() != serving {
-            self.serving.send_replace(serving);
-        }
+        channel::set(&self.serving, Some(next.serving()));
         self.certificates = next;
         platform.set_verdict(tended.verdict);
         Ok(())

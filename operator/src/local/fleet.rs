@@ -11,6 +11,7 @@ use tokio::sync::watch;
 
 use super::console;
 use super::launch::{Launcher, Template};
+use crate::channel;
 use crate::supervisor::Processes;
 
 /// A process that has lasted this long has started properly.
@@ -92,9 +93,7 @@ impl Fleet {
         self.slots.retain(|node, slot| node.index() < self.count || slot.running.is_some());
         let view: Processes =
             self.slots.iter().map(|(node, slot)| (*node, self.describe(*node, slot))).collect();
-        if *self.view.borrow() != view {
-            self.view.send_replace(view);
-        }
+        channel::set(&self.view, view);
     }
 
     fn describe(&self, node: NodeId, slot: &Slot) -> Process {

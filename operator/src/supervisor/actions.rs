@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::platform::bounded;
 use super::{Platform, Status, Version, spawn};
+use crate::channel;
 use crate::metrics::Meter;
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -63,7 +64,7 @@ impl Actions {
 
     /// `None` withdraws the orders that have not been carried out.
     pub fn order(&self, orders: Option<Orders>) {
-        update(&self.orders, orders);
+        channel::set(&self.orders, orders);
     }
 
     /// Withdraws orders that a plan, whose state is about to be stored, no longer gives.
@@ -74,7 +75,7 @@ impl Actions {
 
     pub fn publish_status(&self, status: Status) {
         self.meter.figures().summary = Some(status.summary.clone());
-        update(&self.status, Some(status));
+        channel::set(&self.status, Some(status));
     }
 
     pub fn publish_events(&self, events: impl IntoIterator<Item = Event>) {
@@ -89,12 +90,6 @@ impl Actions {
     /// Ends when the stored record has been found to differ from the one behind the orders.
     pub async fn doubted(&self) {
         self.doubts.notified().await;
-    }
-}
-
-fn update<T: PartialEq>(channel: &watch::Sender<T>, value: T) {
-    if *channel.borrow() != value {
-        channel.send_replace(value);
     }
 }
 

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::actions::succeeded;
 use super::{Desired, Platform};
+use crate::channel;
 use crate::clock::unix_time;
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -100,9 +101,7 @@ pub async fn keep<P: Platform>(
         } else {
             kept = None;
         }
-        if *exchange.lists.borrow() != lists {
-            exchange.lists.send_replace(lists);
-        }
+        channel::set(&exchange.lists, lists);
         let pause = rule.map_or(Duration::MAX, |rule| rule.record_every.saturating_sub(recorded.elapsed()));
         if let Ok(Err(_)) = timeout(pause, desired.changed()).await {
             return;
