@@ -10,6 +10,7 @@ mod ledger;
 mod nodes;
 mod planning;
 mod platform;
+mod push;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

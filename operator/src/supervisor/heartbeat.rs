@@ -16,10 +16,11 @@ use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 use super::clock::AwakeClock;
+use super::push::keep_pushing;
 
 /// How long a call or a stream may stay silent. A host that restarts leaves its connections half
 /// open, and only dialling again finds that out.
-const PATIENCE: Duration = Duration::from_secs(3);
+pub const PATIENCE: Duration = Duration::from_secs(3);
 const PUSH_RETRY: Duration = Duration::from_millis(100);
 /// A dying process may still accept a connection, so the attempts after the first follow quickly.
 const SHORTEST_REDIAL: Duration = Duration::from_millis(2);
@@ -176,33 +177,18 @@ impl Node {
         Ok(sender)
     }
 
-    /// A node that does not take them keeps its heartbeat: it may be of a release without keyspaces.
-    async fn push_secrets(&self, mut client: ControlClient) -> anyhow::Result<Infallible> {
-        let mut secrets = self.context.secrets.clone();
-        loop {
-            let request = proto::PushSecretsRequest::from(secrets.borrow_and_update().clone());
-            let needless = request.values.is_empty();
-            if !needless && !matches!(timeout(PATIENCE, client.push_secrets(request)).await, Ok(Ok(_))) {
-                sleep(LONGEST_REDIAL).await;
-            } else if secrets.changed().await.is_err() {
-                return std::future::pending().await;
-            }
-        }
+    async fn push_secrets(&self, client: ControlClient) -> anyhow::Result<Infallible> {
+        let request = |secrets: &SecretValues| {
+            Some(proto::PushSecretsRequest::from(secrets.clone())).filter(|it| !it.values.is_empty())
+        };
+        let push = |mut client: ControlClient, request: proto::PushSecretsRequest| async move { client.push_secrets(request).await };
+        keep_pushing(client, self.context.secrets.clone(), request, push).await
     }
 
-    /// A node that does not take them keeps its heartbeat too.
-    async fn push_certificates(&self, mut client: ControlClient) -> anyhow::Result<Infallible> {
-        let mut certificates = self.context.serving.clone();
-        loop {
-            let request = certificates.borrow_and_update().clone().map(proto::PushCertificatesRequest::from);
-            if let Some(request) = request
-                && !matches!(timeout(PATIENCE, client.push_certificates(request)).await, Ok(Ok(_)))
-            {
-                sleep(LONGEST_REDIAL).await;
-            } else if certificates.changed().await.is_err() {
-                return std::future::pending().await;
-            }
-        }
+    async fn push_certificates(&self, client: ControlClient) -> anyhow::Result<Infallible> {
+        let request = |serving: &Option<Serving>| serving.clone().map(proto::PushCertificatesRequest::from);
+        let push = |mut client: ControlClient, request: proto::PushCertificatesRequest| async move { client.push_certificates(request).await };
+        keep_pushing(client, self.context.serving.clone(), request, push).await
     }
 
     async fn push_maps(&self, mut client: ControlClient, mut accepted: Epoch) -> anyhow::Result<Infallible> {

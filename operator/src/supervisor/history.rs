@@ -8,24 +8,26 @@ use shoal_api::{ControlClient, proto};
 use shoal_map::Warming;
 use shoal_warming::{History, Key, Samples, Unreadable};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
 use super::actions::succeeded;
+use super::heartbeat::PATIENCE;
+use super::push::keep_pushing;
 use super::{Desired, Platform};
 use crate::channel;
 use crate::clock::unix_time;
 
-const PATIENCE: Duration = Duration::from_secs(3);
-const PUSH_RETRY: Duration = Duration::from_millis(500);
 /// Nodes are asked this often between two records, so that a record is nearly current.
 const TAKES_PER_RECORD: u32 = 4;
 const SAMPLE_BYTES: usize = 8 << 20;
 
+/// What nodes are to warm, and by which rule. `None` while no strategy needs a history.
+type Lists = Option<(proto::PushWarmListsRequest, Warming)>;
+
 /// What passes between the history and the nodes' connections.
 pub struct Exchange {
     reads: Mutex<Samples>,
-    /// `None` while no strategy needs a history.
-    lists: watch::Sender<Option<(proto::PushWarmListsRequest, Warming)>>,
+    lists: watch::Sender<Lists>,
 }
 
 impl Default for Exchange {
@@ -47,18 +49,10 @@ impl Exchange {
         }
     }
 
-    async fn push_lists(&self, mut client: ControlClient) -> anyhow::Result<Infallible> {
-        let mut lists = self.lists.subscribe();
-        loop {
-            let request = lists.borrow_and_update().as_ref().map(|(request, _)| request.clone());
-            if let Some(request) = request
-                && !matches!(timeout(PATIENCE, client.push_warm_lists(request)).await, Ok(Ok(_)))
-            {
-                sleep(PUSH_RETRY).await;
-            } else {
-                lists.changed().await?;
-            }
-        }
+    async fn push_lists(&self, client: ControlClient) -> anyhow::Result<Infallible> {
+        let request = |lists: &Lists| lists.as_ref().map(|(request, _)| request.clone());
+        let push = |mut client: ControlClient, request: proto::PushWarmListsRequest| async move { client.push_warm_lists(request).await };
+        keep_pushing(client, self.lists.subscribe(), request, push).await
     }
 
     async fn take_reads(&self, mut client: ControlClient) -> anyhow::Result<Infallible> {
