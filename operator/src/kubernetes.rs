@@ -9,6 +9,8 @@ mod certificates;
 mod children;
 mod cluster;
 mod controller;
+mod events;
+mod feed;
 mod history;
 mod lease;
 mod monitoring;
@@ -146,4 +148,8 @@ fn cause(error: &kube::Error) -> String {
         kube::Error::Api(status) => status.message.clone(),
         other => other.to_string(),
     }
+}
+
+fn plain(error: kube::Error) -> anyhow::Error {
+    anyhow::anyhow!(cause(&error))
 }

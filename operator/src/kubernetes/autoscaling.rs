@@ -1,7 +1,6 @@
 //! Kubernetes as the autoscaler's host. Its part of the status has a field manager of its own, so
 //! that it and the reporter never write over each other.
 
-use anyhow::anyhow;
 use kube::Resource as _;
 use kube::api::{Patch, PatchParams};
 use serde_json::json;
@@ -10,7 +9,7 @@ use shoal_crds::SecretKey;
 
 use super::caches::Guarded;
 use super::cluster::Cluster;
-use super::{call, cause, is_stale};
+use super::{call, is_stale, plain};
 use crate::autoscaling::{Host, Report, View};
 use crate::supervisor::{StoreError, Version};
 
@@ -50,13 +49,11 @@ impl Host for Cluster {
         match call(api.patch_status(&self.owner.name, &params, &Patch::Apply(object))).await {
             Ok(_) => Ok(()),
             Err(error) if is_stale(&error) => Err(StoreError::Conflict),
-            Err(error) => Err(anyhow!(cause(&error)).into()),
+            Err(error) => Err(plain(error).into()),
         }
     }
 
     async fn announce(&self, Event { reason, message }: &Event) {
-        if let Err(error) = self.create_event(&reason.to_string(), reason.is_warning(), message).await {
-            tracing::warn!(%error, "cannot publish an event");
-        }
+        self.try_event(&reason.to_string(), reason.is_warning(), message).await;
     }
 }

@@ -142,10 +142,8 @@ impl Keeper {
     async fn announce(&self, Tended { verdict, renewed }: Tended) {
         let is_new = self.cluster.verdict.borrow().as_ref() != Some(&verdict);
         channel::set(&self.cluster.verdict, Some(verdict.clone()));
-        if let Some((reason, message)) = renewed
-            && let Err(error) = self.cluster.create_event(reason, false, &message).await
-        {
-            tracing::warn!(%error, "cannot publish an event");
+        if let Some((reason, message)) = renewed {
+            self.cluster.try_event(reason, false, &message).await;
         }
         if is_new && !verdict.holds {
             self.cluster.warn(verdict.reason, &verdict.message).await;

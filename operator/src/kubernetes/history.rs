@@ -6,10 +6,9 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams};
 use serde_json::json;
 
-use super::OPERATOR;
 use super::apply::name_taken;
 use super::cluster::Cluster;
-use super::platform::plain;
+use super::{OPERATOR, plain};
 
 const KEY: &str = "history";
 

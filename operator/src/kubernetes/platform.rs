@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, anyhow, ensure};
+use anyhow::{Context as _, ensure};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{ConfigMap, Pod};
-use k8s_openapi::api::events::v1::Event as EventObject;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
-use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt as _;
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use serde_json::json;
@@ -18,17 +15,15 @@ use super::apply::name_taken;
 use super::cluster::Cluster;
 use super::objects::Evictions;
 use super::revision::Revision;
-use super::{OPERATOR, call, cause, is_stale};
+use super::{is_stale, plain};
 use crate::channel;
 use crate::supervisor::{Platform, Record, Status, StoreError, Version};
 
 pub const MAP_KEY: &str = "map";
 const MEMO_KEY: &str = "memo";
-/// The API server refuses an Event with a longer note.
-const NOTE_BYTES: usize = 1024;
 
 impl Platform for Cluster {
-    /// The only request that an idle cluster makes.
+    /// The only request that an idle cluster makes, unless its spec names Secrets.
     const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
 
     async fn load(&self) -> anyhow::Result<Option<(Record, Version)>> {
@@ -111,39 +106,6 @@ impl Platform for Cluster {
     }
 }
 
-impl Cluster {
-    /// Logs, and publishes an Event if it can.
-    pub async fn warn(&self, reason: &str, message: &str) {
-        if let Err(error) = self.create_event(reason, true, message).await {
-            tracing::warn!(%error, "cannot publish an event");
-        }
-    }
-
-    /// kube's recorder would fold Events with one reason together, and keep only the first note.
-    pub async fn create_event(&self, reason: &str, is_warning: bool, message: &str) -> anyhow::Result<()> {
-        tracing::info!(reason, note = message, "event");
-        let now = Timestamp::now();
-        let mut regarding = self.owner.reference();
-        regarding["namespace"] = self.owner.namespace.clone().into();
-        let event: EventObject = serde_json::from_value(json!({
-            "metadata": {"name": format!("{}.{:x}", self.owner.name, now.as_nanosecond())},
-            "eventTime": MicroTime(now),
-            "type": if is_warning { "Warning" } else { "Normal" },
-            "reason": reason,
-            "action": "Reconcile",
-            "note": message[..message.floor_char_boundary(NOTE_BYTES)],
-            "regarding": regarding,
-            "reportingController": OPERATOR,
-            "reportingInstance": self.context.lease.identity(),
-        }))?;
-        call(self.api().create(&PostParams::default(), &event)).await.map(drop).map_err(plain)
-    }
-}
-
 fn version(stored: &ConfigMap) -> anyhow::Result<Version> {
     stored.resource_version().map(Version).context("the ConfigMap has no resourceVersion")
-}
-
-pub(super) fn plain(error: kube::Error) -> anyhow::Error {
-    anyhow!(cause(&error))
 }
