@@ -14,6 +14,7 @@ mod feed;
 mod history;
 mod lease;
 mod monitoring;
+mod named_secrets;
 mod network_policy;
 mod objects;
 mod platform;
@@ -24,7 +25,6 @@ mod reporter;
 mod revision;
 mod secrets;
 mod sidecars;
-mod sources;
 mod volumes;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};

@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let platform = Arc::new(Local::new(directory, fleet, ports, meter.clone(), report));
     let wishes = Wishes::new(platform.clone(), &manifest);
-    let secrets = watch::Sender::new(manifest.source_secrets());
+    let secrets = watch::Sender::new(manifest.secret_values());
     keeper.tend(&manifest, &platform);
     let inputs = Inputs {
         cluster,
@@ -136,7 +136,7 @@ async fn follow(
                 }
             },
         }
-        let mut values = manifest.source_secrets();
+        let mut values = manifest.secret_values();
         if manifest.spec().paused {
             // The nodes still go by the settings from before the pause.
             values.0 = secrets.borrow().0.clone().into_iter().chain(values.0).collect();

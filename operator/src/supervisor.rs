@@ -44,7 +44,7 @@ pub struct Inputs {
     pub desired: watch::Receiver<Desired>,
     /// Must be complete from the start: a process that is left out is taken not to exist.
     pub processes: watch::Receiver<Processes>,
-    /// Those that keyspaces name. They go to the nodes, and never into the map or the status.
+    /// Those that the settings name. They go to the nodes, and never into the map or the status.
     pub secrets: watch::Receiver<SecretValues>,
     /// For the nodes' client ports.
     pub serving: watch::Receiver<Option<Serving>>,

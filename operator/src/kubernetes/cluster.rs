@@ -20,7 +20,7 @@ use super::lease::Lease;
 use super::objects::{Evictions, Owner};
 use super::revision::Revision;
 use super::volumes::Volume;
-use super::{call, cause, reporter, sources};
+use super::{call, cause, named_secrets, reporter};
 use crate::autoscaling;
 use crate::certificates::Verdict;
 use crate::metrics::{Meter, Registry};
@@ -131,7 +131,7 @@ pub async fn run(context: Arc<Context>, owner: Owner, changes: watch::Receiver<(
     tokio::join!(
         Feed::new(&cluster).run(changes.clone()),
         children::reconcile(&cluster, changes.clone()),
-        sources::follow(&cluster, changes.clone()),
+        named_secrets::follow(&cluster, changes.clone()),
         autoscaling::run(&*cluster, changes.clone(), cluster.supervised.subscribe()),
         reporter::report(&cluster, changes),
     );

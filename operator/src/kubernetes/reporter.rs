@@ -30,12 +30,12 @@ pub async fn report(cluster: &Cluster, mut changes: watch::Receiver<()>) {
         // What was wrong with an earlier spec must not be said of the edit that mends it.
         let own =
             unfed.borrow_and_update().clone().filter(|(_, generation)| *generation == cluster.generation());
-        let sources = Sources {
+        let findings = Findings {
             supervised: supervised.borrow_and_update().clone(),
             applied: applied.borrow_and_update().clone(),
             unfed: own.map(|(obstacle, _)| obstacle).or(unread.borrow_and_update().clone()),
         };
-        if let Some(status) = next(cluster, &sources, &written) {
+        if let Some(status) = next(cluster, &findings, &written) {
             match write(cluster, &status).await {
                 Ok(()) => written = status,
                 Err(error) => {
@@ -56,20 +56,20 @@ pub async fn report(cluster: &Cluster, mut changes: watch::Receiver<()>) {
     }
 }
 
-struct Sources {
+struct Findings {
     supervised: Option<Status>,
     applied: Applied,
     unfed: Option<Obstacle>,
 }
 
-fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> Option<CacheClusterStatus> {
+fn next(cluster: &Cluster, findings: &Findings, written: &CacheClusterStatus) -> Option<CacheClusterStatus> {
     let (caches, owner) = (&cluster.context.caches, &cluster.owner);
     let object = caches.cluster(owner)?;
     let mut stored = object.0.as_ref().ok().and_then(|object| object.status.clone());
     // The autoscaler writes its own part.
     let autoscaled = stored.as_mut().and_then(Report::take_from);
     let previous = stored.as_ref().unwrap_or(written);
-    let mut status = compose(sources, object.meta().generation?, caches.pods(owner).len(), previous)?;
+    let mut status = compose(findings, object.meta().generation?, caches.pods(owner).len(), previous)?;
     status.selector = owner.selector();
     cluster.verdict.borrow().iter().for_each(|verdict| verdict.add_to(&mut status));
     keep_transition_times(&mut status, previous);
@@ -84,19 +84,19 @@ fn next(cluster: &Cluster, sources: &Sources, written: &CacheClusterStatus) -> O
 /// `None` until both the supervisor and the children have caught up with `generation`. The status
 /// then keeps its older `observedGeneration`, which tells readers not to trust it.
 fn compose(
-    sources: &Sources,
+    findings: &Findings,
     generation: i64,
     pods: usize,
     previous: &CacheClusterStatus,
 ) -> Option<CacheClusterStatus> {
     let mut status =
-        sources.supervised.as_ref().map_or_else(|| previous.clone(), |status| describe(status, pods));
-    if let Some(obstacle) = sources.unfed.as_ref().or(sources.applied.obstacle.as_ref()) {
+        findings.supervised.as_ref().map_or_else(|| previous.clone(), |status| describe(status, pods));
+    if let Some(obstacle) = findings.unfed.as_ref().or(findings.applied.obstacle.as_ref()) {
         stall(&mut status, generation, obstacle);
         return Some(status);
     }
     let caught_up =
-        sources.supervised.as_ref()?.generation == generation && sources.applied.generation == generation;
+        findings.supervised.as_ref()?.generation == generation && findings.applied.generation == generation;
     caught_up.then_some(status)
 }
 
@@ -126,12 +126,12 @@ mod tests {
     fn ready_at(supervised: i64, applied: i64, obstacle: Option<Obstacle>) -> Option<(i64, String)> {
         let mut status = Status { generation: supervised, ..Status::default() };
         status.summary.ready.holds = true;
-        let sources = Sources {
+        let findings = Findings {
             supervised: Some(status),
             applied: Applied { generation: applied, obstacle },
             unfed: None,
         };
-        let status = compose(&sources, 2, 3, &CacheClusterStatus::default())?;
+        let status = compose(&findings, 2, 3, &CacheClusterStatus::default())?;
         Some((status.observed_generation, status.conditions[0].status.clone()))
     }
 

@@ -9,7 +9,7 @@ use kube::ResourceExt;
 use shoal_crds::{CacheCluster, Resolved, Secrets, read_manifest, read_secrets, yaml};
 use shoal_map::SecretValues;
 
-use crate::sources::{check_key, keep, key_of, named_secrets};
+use crate::named_secrets::{check_key, keep, key_of, named_secrets};
 
 /// More than the API server takes in one object.
 const LARGEST_FILE: u64 = 4 << 20;
@@ -63,9 +63,9 @@ impl Manifest {
         &self.secrets
     }
 
-    /// The values that keyspaces name.
-    pub fn source_secrets(&self) -> SecretValues {
-        source_secrets(&self.spec, self.secrets()).expect("a file that lacks one is refused")
+    /// The values that the settings name.
+    pub fn secret_values(&self) -> SecretValues {
+        secret_values(&self.spec, self.secrets()).expect("a file that lacks one is refused")
     }
 
     pub fn effective_yaml(&self) -> String {
@@ -125,12 +125,12 @@ fn read(path: &Path) -> Contents {
 fn parse(path: &Path, contents: &Contents) -> anyhow::Result<(CacheCluster, Resolved)> {
     let bytes = contents.as_ref().map_err(|problem| anyhow!("cannot read {}: {problem}", path.display()))?;
     let (cluster, spec) = read_manifest(bytes).with_context(|| path.display().to_string())?;
-    source_secrets(&spec, &read_secrets(bytes))
+    secret_values(&spec, &read_secrets(bytes))
         .map_err(|problem| anyhow!("{}: {problem}", path.display()))?;
     Ok((cluster, spec))
 }
 
-fn source_secrets(spec: &Resolved, secrets: &Secrets) -> Result<SecretValues, String> {
+fn secret_values(spec: &Resolved, secrets: &Secrets) -> Result<SecretValues, String> {
     let mut values = SecretValues::default();
     for name in &named_secrets(spec) {
         let read = secrets.get(&key_of(name));

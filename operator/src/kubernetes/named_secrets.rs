@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::CALL_TIMEOUT;
 use super::cluster::Cluster;
 use crate::channel;
-use crate::sources::{check_key, keep, key_of, named_secrets};
+use crate::named_secrets::{check_key, keep, key_of, named_secrets};
 use crate::status::Obstacle;
 use crate::supervisor::Platform as _;
 
