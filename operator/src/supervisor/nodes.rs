@@ -60,6 +60,11 @@ impl Nodes {
             .collect()
     }
 
+    /// Whether any node had an address when they were last observed.
+    pub fn has_addresses(&self) -> bool {
+        self.heartbeats.values().any(|heartbeat| !heartbeat.target().address.is_empty())
+    }
+
     /// Has a stored map sent to every node that is behind it, now or later.
     pub fn push(&self, map: &Map) {
         if self.context.map.borrow().epoch < map.epoch.0 {

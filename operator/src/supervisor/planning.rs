@@ -16,6 +16,10 @@ use crate::clock::unix_time;
 use crate::metrics::Meter;
 
 const TICK: Duration = Duration::from_millis(100);
+/// While no node has an address there is no map and no report, so only a new spec or process can change
+/// a plan, and either ends the wait. Timers count little of this time: the first nodes to start still
+/// wait for the others.
+const TICK_WITHOUT_NODES: Duration = Duration::from_secs(1);
 const SHORTEST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 /// The store must fail for this long before the status says so.
@@ -82,7 +86,8 @@ impl<P: Platform> Planning<P> {
                 Ok(Next::AtOnce) => failing_since = None,
                 Ok(Next::OnChange) => {
                     failing_since = None;
-                    self.wait(started + TICK).await;
+                    let tick = if self.nodes.has_addresses() { TICK } else { TICK_WITHOUT_NODES };
+                    self.wait(started + tick).await;
                 }
                 Err(error) => {
                     self.actions.order(None);

@@ -216,6 +216,23 @@ async fn a_supervisor_that_finds_no_map_stops_no_running_node() {
 }
 
 #[tokio::test]
+async fn a_cluster_whose_nodes_have_no_address_waits_and_starts_once_they_do() {
+    let cluster = Cluster::new();
+    let started = cluster.processes.borrow().clone();
+    cluster.processes.send_modify(|all| all.values_mut().for_each(|process| process.peer_address.clear()));
+    let _supervisor = cluster.supervise();
+    eventually("it asks for its nodes, and waits", || {
+        let contents = cluster.platform.contents();
+        contents.counts == [3] && contents.status.summary.ready.reason == Reason::WaitingForNodes
+    })
+    .await;
+    assert!(cluster.platform.contents().stored.is_none());
+
+    cluster.processes.send_replace(started);
+    cluster.converges().await;
+}
+
+#[tokio::test]
 async fn two_supervisors_make_one_history() {
     let mut cluster = Cluster::new();
     let _supervisors = [cluster.supervise(), cluster.supervise()];
