@@ -52,17 +52,15 @@ pub(crate) fn schema() -> Value {
             field[keyword] = value.clone();
         }
     }
-    RULES
-        .iter()
-        .chain(crate::persistence::TRANSITIONS)
-        .chain(autoscaling::rules::RULES)
-        .chain(crate::warming::RULES)
-        .for_each(|rule| add_rule(&mut root, rule));
-    keyspaces::rules::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
-    security::users::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
-    security::network_policy::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
-    security::encryption::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
-    crate::regions::rules::RULES.iter().for_each(|rule| add_rule(&mut root, rule));
+    add_rules(&mut root, RULES);
+    add_rules(&mut root, crate::persistence::TRANSITIONS);
+    add_rules(&mut root, autoscaling::rules::RULES);
+    add_rules(&mut root, crate::warming::RULES);
+    add_rules(&mut root, keyspaces::rules::RULES);
+    add_rules(&mut root, security::users::RULES);
+    add_rules(&mut root, security::network_policy::RULES);
+    add_rules(&mut root, security::encryption::RULES);
+    add_rules(&mut root, crate::regions::rules::RULES);
     root
 }
 
@@ -70,7 +68,8 @@ pub(crate) fn is_duration(field: &Value) -> bool {
     field["x-kubernetes-validations"][0]["rule"].as_str().is_some_and(|rule| rule.contains("duration(self)"))
 }
 
-fn add_rule<T>(root: &mut Value, rule: &Rule<T>) {
+fn add_rules<T>(root: &mut Value, rules: &[Rule<T>]) {
+for rule in rules {
     let mut validation = json!({"rule": rule.cel, "message": rule.message});
     if !rule.scope.is_empty() {
         validation["fieldPath"] = rule.field[rule.scope.len()..].into();
@@ -79,6 +78,7 @@ fn add_rule<T>(root: &mut Value, rule: &Rule<T>) {
         Value::Array(validations) => validations.push(validation),
         absent => *absent = json!([validation]),
     }
+}
 }
 
 /// A name that ends in `[]` stands for the items of a list.

@@ -385,3 +385,48 @@ impl Limit for List {
         keywords
     }
 }
+
+/// A list in which no two items have the same value of the field `key`.
+pub(crate) struct KeyedList {
+    pub field: &'static str,
+    pub max: usize,
+    pub key: &'static str,
+    /// What is said of a value that comes twice.
+    pub taken: &'static str,
+}
+
+impl KeyedList {
+    pub fn check<T>(&self, items: &[T], key_of: impl Fn(&T) -> &str) -> Result<(), Invalid> {
+        if items.len() > self.max {
+            return Err(Invalid::new(self.field, self.advice()));
+        }
+        refuse_repeats(items, key_of, &format!("{}[].{}", self.field, self.key), self.taken)
+    }
+}
+
+impl Limit for KeyedList {
+    fn field(&self) -> &'static str {
+        self.field
+    }
+
+    fn expected(&self) -> String {
+        format!("at most {}, each with a {} of its own", self.max, self.key)
+    }
+
+    fn keywords(&self) -> Value {
+        List { field: self.field, min: 0, max: self.max, unique_by: Some(self.key) }.keywords()
+    }
+}
+
+/// Names the first item whose key an earlier one has. `field` is that key's, with `[]` for the index.
+pub(crate) fn refuse_repeats<T>(
+    items: &[T],
+    key_of: impl Fn(&T) -> &str,
+    field: &str,
+    taken: &str,
+) -> Result<(), Invalid> {
+    let is_repeat = |index: &usize| items[..*index].iter().any(|it| key_of(it) == key_of(&items[*index]));
+    (0..items.len()).find(is_repeat).map_or(Ok(()), |index| {
+        Err(Invalid::new(field, format!("Duplicate value: {:?} {taken}", key_of(&items[index]))).at(index))
+    })
+}

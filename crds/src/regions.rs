@@ -76,7 +76,7 @@ pub struct RegionStatus {
 
 impl RegionsSpec {
     pub(crate) fn resolve(&self) -> Result<Regions, Invalid> {
-        rules::PEERS.check(&self.peers)?;
+        rules::PEERS.check(&self.peers, |peer| &peer.name)?;
         check_all(rules::RULES, self)?;
         let peers =
             self.peers.iter().enumerate().map(|(index, peer)| peer.resolve().map_err(|it| it.at(index)));

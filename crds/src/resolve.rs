@@ -86,7 +86,7 @@ fn settings(spec: &CacheClusterSpec) -> Result<Settings, Invalid> {
         consistency: rules::CONSISTENCY.read(&spec.replication.consistency)?,
         max_staleness: rules::MAX_STALENESS.read(&spec.replication.max_staleness)?,
         failure_timeout: rules::FAILURE_TIMEOUT.read(&spec.replication.failure_timeout)?,
-        tls: crate::security::tls::MODE.read(&spec.security.clone().unwrap_or_default().tls.mode)?,
+        tls: crate::security::tls::MODE.read(&security.tls.mode)?,
         eviction: eviction(&spec.eviction)?,
         compression: Compression {
             enabled: spec.compression.enabled,

@@ -1,5 +1,5 @@
-//! Every rule that a CacheCluster must keep. The CRD and [`CacheCluster::resolve`] both read them
-//! from here.
+//! How limits and rules are declared, and those of the core of a spec. Larger blocks keep theirs beside
+//! their types. The CRD and [`CacheCluster::resolve`] read the same declarations.
 
 use shoal_map::{Consistency, EvictionPolicy};
 

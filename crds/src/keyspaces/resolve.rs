@@ -12,7 +12,7 @@ use crate::{Invalid, SecretKey};
 const SOURCE_ENTRY_BYTES: u64 = 1 << 20;
 
 pub(crate) fn resolve(specs: &[KeyspaceSpec]) -> Result<Arc<[Keyspace]>, Invalid> {
-    rules::LIST.check(specs)?;
+    rules::LIST.check(specs, |spec| &spec.prefix)?;
     let numbered = specs.iter().enumerate().map(|(index, spec)| keyspace(spec).map_err(|it| it.at(index)));
     numbered.collect()
 }

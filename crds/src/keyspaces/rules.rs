@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 use shoal_map::{Sharing, WhenStale, Writes, parse_bytes, parse_duration};
 
 use super::{KeyspaceSpec, LearningSpec};
-use crate::limits::{Between, Choice, Limit, Text, Time};
+use crate::limits::{Between, Choice, KeyedList, Limit, Text, Time};
 use crate::rules::{Rule, between, limits, span};
 use crate::spelling::{Form, Spelling};
 use crate::{Amount, Invalid};
 
 limits! {
-    LIST: List = List;
+    LIST: KeyedList = KeyedList { field: "spec.keyspaces", max: 32, key: "prefix", taken: "has a keyspace already" };
     PREFIX: Text = prefix("spec.keyspaces[].prefix");
     TTL: Period = period("spec.keyspaces[].ttl", "100ms", "8760h");
     JITTER: Between<f64> = between("spec.keyspaces[].jitter", 0.0, 0.5);
@@ -157,38 +157,6 @@ fn is_url_template(text: &str) -> bool {
         && address.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:[]_".contains(&byte))
         && target.contains("{key}")
         && target.replace("{key}", "").bytes().all(suits_target)
-}
-
-pub(crate) struct List;
-
-impl List {
-    const LENGTH: usize = 32;
-
-    pub fn check(&self, keyspaces: &[KeyspaceSpec]) -> Result<(), Invalid> {
-        if keyspaces.len() > Self::LENGTH {
-            return Err(Invalid::new(self.field(), self.advice()));
-        }
-        let is_repeat =
-            |index: &usize| keyspaces[..*index].iter().any(|it| it.prefix == keyspaces[*index].prefix);
-        (0..keyspaces.len()).find(is_repeat).map_or(Ok(()), |index| {
-            let problem = format!("Duplicate value: {:?} has a keyspace already", keyspaces[index].prefix);
-            Err(Invalid::new(&format!("spec.keyspaces[{index}].prefix"), problem))
-        })
-    }
-}
-
-impl Limit for List {
-    fn field(&self) -> &'static str {
-        "spec.keyspaces"
-    }
-
-    fn expected(&self) -> String {
-        format!("at most {}, each with a prefix of its own", Self::LENGTH)
-    }
-
-    fn keywords(&self) -> Value {
-        json!({"maxItems": Self::LENGTH, "x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["prefix"]})
-    }
 }
 
 pub(crate) struct Period(Time);

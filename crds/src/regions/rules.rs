@@ -1,16 +1,15 @@
 //! The limits and rules of `spec.regions`.
 
-use serde_json::{Value, json};
 use shoal_map::Conflicts;
 
-use super::{PeerSpec, RegionsSpec};
-use crate::Invalid;
-use crate::limits::{Choice, Limit, Text, Time};
+use super::RegionsSpec;
+use crate::limits::{Choice, KeyedList, Limit, Text, Time};
 use crate::rules::{Rule, limits, span};
 
 limits! {
     NAME: Text = name("spec.regions.name");
-    PEERS: Peers = Peers;
+    // A version has room for eight regions, which leaves two for those that have left.
+    PEERS: KeyedList = KeyedList { field: "spec.regions.peers", max: 5, key: "name", taken: "is a peer already" };
     PEER_NAME: Text = name("spec.regions.peers[].name");
     ADDRESS: Text = Text {
         field: "spec.regions.peers[].address",
@@ -24,7 +23,7 @@ limits! {
     REPAIR_INTERVAL: Time = Time(span("spec.regions.repairInterval", "1s", "24h"));
     MAX_STALENESS: Time = Time(span("spec.regions.maxStaleness", "3s", "720h"));
     SERVICE_TYPE: Choice<&str> =
-        Choice { field: "spec.regions.service.type", all: &["ClusterIP", "NodePort", "LoadBalancer"], name: |name| name };
+        Choice { field: "spec.regions.service.type", all: crate::service::SERVICE_TYPES, name: |name| name };
 }
 
 pub(crate) const RULES: &[Rule<RegionsSpec>] = &[Rule {
@@ -56,36 +55,4 @@ fn is_address(text: &str) -> bool {
         None => is_made_of(host, |byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)),
     };
     is_host && !port.starts_with(['0', '+']) && port.parse::<u16>().is_ok()
-}
-
-pub(crate) struct Peers;
-
-impl Peers {
-    /// A version has room for eight regions, which leaves two for those that have left.
-    const LENGTH: usize = 5;
-
-    pub fn check(&self, peers: &[PeerSpec]) -> Result<(), Invalid> {
-        if peers.len() > Self::LENGTH {
-            return Err(Invalid::new(self.field(), self.advice()));
-        }
-        let is_repeat = |index: &usize| peers[..*index].iter().any(|it| it.name == peers[*index].name);
-        (0..peers.len()).find(is_repeat).map_or(Ok(()), |index| {
-            let problem = format!("Duplicate value: {:?} is a peer already", peers[index].name);
-            Err(Invalid::new(&format!("spec.regions.peers[{index}].name"), problem))
-        })
-    }
-}
-
-impl Limit for Peers {
-    fn field(&self) -> &'static str {
-        "spec.regions.peers"
-    }
-
-    fn expected(&self) -> String {
-        format!("at most {}, each with a name of its own", Self::LENGTH)
-    }
-
-    fn keywords(&self) -> Value {
-        json!({"maxItems": Self::LENGTH, "x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["name"]})
-    }
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use shoal_map::{Grant, Rights, User};
 
-use crate::limits::{Choice, Limit, List, Text};
+use crate::limits::{Choice, Limit, List, Text, refuse_repeats};
 use crate::rules::{Rule, check_all, limits, list};
 use crate::{Invalid, SecretKey};
 
@@ -67,14 +67,8 @@ pub(crate) const RULES: &[Rule<RightSpec>] = &[Rule {
 
 pub(crate) fn resolve(specs: &[UserSpec]) -> Result<Arc<[User]>, Invalid> {
     let users = USERS.read(specs, user)?;
-    let is_repeat = |index: &usize| users[..*index].iter().any(|other| other.name == users[*index].name);
-    match (0..users.len()).find(is_repeat) {
-        Some(index) => Err(Invalid::new(
-            &format!("spec.security.users[{index}].name"),
-            format!("Duplicate value: {:?} is listed already", users[index].name),
-        )),
-        None => Ok(users.into()),
-    }
+    refuse_repeats(&users, |user| &user.name, NAME.field, "is listed already")?;
+    Ok(users.into())
 }
 
 fn user(spec: &UserSpec) -> Result<User, Invalid> {
