@@ -69,16 +69,16 @@ pub(crate) fn is_duration(field: &Value) -> bool {
 }
 
 fn add_rules<T>(root: &mut Value, rules: &[Rule<T>]) {
-for rule in rules {
-    let mut validation = json!({"rule": rule.cel, "message": rule.message});
-    if !rule.scope.is_empty() {
-        validation["fieldPath"] = rule.field[rule.scope.len()..].into();
+    for rule in rules {
+        let mut validation = json!({"rule": rule.cel, "message": rule.message});
+        if !rule.scope.is_empty() {
+            validation["fieldPath"] = rule.field[rule.scope.len()..].into();
+        }
+        match &mut descend(root, rule.scope)["x-kubernetes-validations"] {
+            Value::Array(validations) => validations.push(validation),
+            absent => *absent = json!([validation]),
+        }
     }
-    match &mut descend(root, rule.scope)["x-kubernetes-validations"] {
-        Value::Array(validations) => validations.push(validation),
-        absent => *absent = json!([validation]),
-    }
-}
 }
 
 /// A name that ends in `[]` stands for the items of a list.

@@ -14,8 +14,8 @@ use super::apply::{Child, Failure};
 use super::cluster::{Cluster, value_of};
 use super::objects::{self, Owner};
 use super::secrets::{data, not_generated, text, warn_if_in_use};
-use crate::channel;
 use crate::certificates::{Certificates, Keyring, LOOPBACK_NAMES, Offer, Tended};
+use crate::channel;
 use crate::clock::unix_time;
 use crate::pki::Issued;
 
@@ -68,7 +68,8 @@ impl Keeper {
         let mut next = match (self.known.clone(), spec) {
             (Some(known), _) => known,
             (None, Some(spec)) => {
-                let keyring = Keyring::generate(self.names(), &spec.renewal, unix_time()).map_err(not_generated)?;
+                let keyring =
+                    Keyring::generate(self.names(), &spec.renewal, unix_time()).map_err(not_generated)?;
                 Certificates::new(keyring, |_| None)
             }
             (None, None) => return Ok(()),
@@ -193,7 +194,8 @@ mod tests {
         assert_eq!(find_domain("search svc.svc.k8s.test svc.k8s.test k8s.test"), "k8s.test");
         let domain =
             find_domain("search shoal-system.svc.k8s.test. svc.k8s.test. k8s.test.\noptions ndots:5\n");
-        let keyring = Keyring::generate(names(&owner(), domain), &Tls::default().renewal, unix_time()).unwrap();
+        let keyring =
+            Keyring::generate(names(&owner(), domain), &Tls::default().renewal, unix_time()).unwrap();
         let pem = Certificates::new(keyring, |_| None).serving().certificate;
         let der = CertificateDer::from_pem_slice(pem.as_bytes()).unwrap();
         let parsed = ParsedCertificate::try_from(&der).unwrap();

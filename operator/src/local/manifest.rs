@@ -125,8 +125,7 @@ fn read(path: &Path) -> Contents {
 fn parse(path: &Path, contents: &Contents) -> anyhow::Result<(CacheCluster, Resolved)> {
     let bytes = contents.as_ref().map_err(|problem| anyhow!("cannot read {}: {problem}", path.display()))?;
     let (cluster, spec) = read_manifest(bytes).with_context(|| path.display().to_string())?;
-    secret_values(&spec, &read_secrets(bytes))
-        .map_err(|problem| anyhow!("{}: {problem}", path.display()))?;
+    secret_values(&spec, &read_secrets(bytes)).map_err(|problem| anyhow!("{}: {problem}", path.display()))?;
     Ok((cluster, spec))
 }
 

@@ -181,13 +181,17 @@ impl Node {
         let request = |secrets: &SecretValues| {
             Some(proto::PushSecretsRequest::from(secrets.clone())).filter(|it| !it.values.is_empty())
         };
-        let push = |mut client: ControlClient, request: proto::PushSecretsRequest| async move { client.push_secrets(request).await };
+        let push = |mut client: ControlClient, request: proto::PushSecretsRequest| async move {
+            client.push_secrets(request).await
+        };
         keep_pushing(client, self.context.secrets.clone(), request, push).await
     }
 
     async fn push_certificates(&self, client: ControlClient) -> anyhow::Result<Infallible> {
         let request = |serving: &Option<Serving>| serving.clone().map(proto::PushCertificatesRequest::from);
-        let push = |mut client: ControlClient, request: proto::PushCertificatesRequest| async move { client.push_certificates(request).await };
+        let push = |mut client: ControlClient, request: proto::PushCertificatesRequest| async move {
+            client.push_certificates(request).await
+        };
         keep_pushing(client, self.context.serving.clone(), request, push).await
     }
 

@@ -51,7 +51,9 @@ impl Exchange {
 
     async fn push_lists(&self, client: ControlClient) -> anyhow::Result<Infallible> {
         let request = |lists: &Lists| lists.as_ref().map(|(request, _)| request.clone());
-        let push = |mut client: ControlClient, request: proto::PushWarmListsRequest| async move { client.push_warm_lists(request).await };
+        let push = |mut client: ControlClient, request: proto::PushWarmListsRequest| async move {
+            client.push_warm_lists(request).await
+        };
         keep_pushing(client, self.lists.subscribe(), request, push).await
     }
 
