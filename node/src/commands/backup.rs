@@ -16,15 +16,12 @@ use crate::limits::DATABASES;
 use crate::node::Node;
 use crate::routing::{self, Merge};
 
-pub(super) const ADMIN: Flags = Flags::ADMIN.and(Flags::NO_MULTI);
-const AT_PRIMARY: Flags = Flags::READ.and(Flags::PRIMARY);
-
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.backup"),
-    Command::task("shoal.backup|scan", -3, ADMIN, |caller, args, reply| Box::pin(scan(caller, args, reply))),
-    Command::task("shoal.backup|key", 6, ADMIN, |caller, args, reply| Box::pin(key(caller, args, reply))),
-    Command::internal("vnode.export", 2, AT_PRIMARY, vnode_export),
-    Command::on_key("key.export", 4, Flags::INTERNAL.and(AT_PRIMARY), key_export),
+    Command::task("shoal.backup|scan", -3, Flags::ADMIN_NO_MULTI, |caller, args, reply| Box::pin(scan(caller, args, reply))),
+    Command::task("shoal.backup|key", 6, Flags::ADMIN_NO_MULTI, |caller, args, reply| Box::pin(key(caller, args, reply))),
+    Command::internal("vnode.export", 2, Flags::PRIMARY_READ, vnode_export),
+    Command::on_key("key.export", 4, Flags::INTERNAL.and(Flags::PRIMARY_READ), key_export),
 ];
 
 /// A vnode's answer ends once it has this much, or has looked at this many entries.

@@ -15,23 +15,21 @@ use crate::data::{Change, Slot};
 use crate::keyspaces::{Outbox, PENDING, Record, STALE};
 use crate::node::Node;
 
-const ADMIN: Flags = Flags::ADMIN.and(Flags::NO_MULTI);
-const AT_PRIMARY: Flags = Flags::READ.and(Flags::PRIMARY);
 const INTERNAL_WRITE: Flags = Flags::INTERNAL.and(Flags::WRITE);
 
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.deadletters"),
-    Command::task("shoal.deadletters|list", -2, ADMIN, |caller, args, reply| {
+    Command::task("shoal.deadletters|list", -2, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
         Box::pin(list(caller, args, reply))
     }),
-    Command::task("shoal.deadletters|retry", 3, ADMIN, |caller, args, reply| {
+    Command::task("shoal.deadletters|retry", 3, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
         Box::pin(act(caller, "key.resend", args, reply))
     }),
-    Command::task("shoal.deadletters|drop", 3, ADMIN, |caller, args, reply| {
+    Command::task("shoal.deadletters|drop", 3, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
         Box::pin(act(caller, "key.discard", args, reply))
     }),
-    Command::internal("vnode.letters", 3, AT_PRIMARY, vnode_letters),
-    Command::on_key("key.letter", 2, Flags::INTERNAL.and(AT_PRIMARY), letter),
+    Command::internal("vnode.letters", 3, Flags::PRIMARY_READ, vnode_letters),
+    Command::on_key("key.letter", 2, Flags::INTERNAL.and(Flags::PRIMARY_READ), letter),
     Command::on_key("key.resend", 2, INTERNAL_WRITE, resend),
     Command::on_key("key.discard", 2, INTERNAL_WRITE, discard),
 ];

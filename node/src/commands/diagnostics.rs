@@ -41,7 +41,7 @@ pub const COMMANDS: &[Command] = &[
     Command::task("latency|doctor", 2, Flags::ADMIN, |caller, _, reply| {
         Box::pin(latency_doctor(&caller.session, reply))
     }),
-    Command::task("monitor", 1, Flags::ADMIN.and(Flags::NO_MULTI), |caller, _, reply| {
+    Command::task("monitor", 1, Flags::ADMIN_NO_MULTI, |caller, _, reply| {
         Box::pin(start_monitor(&mut caller.session, reply))
     }),
     Command::container("memory"),

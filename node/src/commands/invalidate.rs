@@ -27,13 +27,13 @@ pub const COMMANDS: &[Command] = &[
     Command::task(
         "shoal.invalidate|pattern",
         -3,
-        Flags::ADMIN.and(Flags::NO_MULTI),
+        Flags::ADMIN_NO_MULTI,
         |caller, args, reply| Box::pin(by_pattern(caller, args, reply)),
     ),
     Command::on_key("key.invalidate", 2, Flags::INTERNAL.and(Flags::WRITE), key_invalidate),
     // The same, but other regions do not hear of it.
     Command::on_key("key.evict", 2, Flags::INTERNAL.and(Flags::WRITE), key_invalidate),
-    Command::internal("vnode.doomed", 3, Flags::READ.and(Flags::PRIMARY), vnode_doomed),
+    Command::internal("vnode.doomed", 3, Flags::PRIMARY_READ, vnode_doomed),
 ];
 
 const REASON_BYTES: usize = 1024;

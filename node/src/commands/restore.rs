@@ -8,7 +8,6 @@ use shoal_format::backup::{Malformed, Piece, Record};
 use shoal_resp::{Args, Reply, Value};
 use shoal_store::{Attributes, Key};
 
-use super::backup::ADMIN;
 use super::steps::{PAGE, keep};
 use super::{Command, Error, Flags, is};
 use crate::client::{Caller, Session, Words};
@@ -18,8 +17,8 @@ use crate::messaging::Class;
 
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.restore"),
-    Command::session("shoal.restore|limits", 2, ADMIN, limits),
-    Command::task("shoal.restore|records", -4, ADMIN, |caller, args, reply| {
+    Command::session("shoal.restore|limits", 2, Flags::ADMIN_NO_MULTI, limits),
+    Command::task("shoal.restore|records", -4, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
         Box::pin(records(caller, args, reply))
     }),
     Command::on_key("key.import", 4, Flags::INTERNAL.and(Flags::GROWING_WRITE), import),

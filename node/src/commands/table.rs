@@ -67,14 +67,17 @@ impl Flags {
     /// Uses the string that its key holds, so a keyspace with a source loads that first.
     pub const LOADS: Self = Self(1 << 14);
     /// For operators. Monitors are not shown it.
-    pub const ADMIN: Self = Self(1 << 20);
+    pub const ADMIN: Self = Self(1 << 15);
 
     pub const GROWING_WRITE: Self = Self::WRITE.and(Self::GROWS);
+    pub const PRIMARY_READ: Self = Self::READ.and(Self::PRIMARY);
+    pub const ADMIN_NO_MULTI: Self = Self::ADMIN.and(Self::NO_MULTI);
 
     pub const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
+    /// Whether it has any one of `other`.
     #[inline]
     pub fn has(self, other: Self) -> bool {
         self.0 & other.0 != 0

@@ -12,7 +12,7 @@ use crate::node::Node;
 use crate::{clock, routing};
 
 pub const COMMANDS: &[Command] = &[
-    Command::task("shoal.warm", -1, Flags::ADMIN.and(Flags::NO_MULTI), |caller, args, reply| {
+    Command::task("shoal.warm", -1, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
         Box::pin(warm(caller, args, reply))
     }),
     Command::on_node("node.warm", -1, node_warm),
