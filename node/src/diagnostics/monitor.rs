@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use shoal_resp::Args;
 
+use super::redact;
 use crate::client::{Body, Client, Port, Push, Session};
 use crate::cluster::SharedNodeSet;
 use crate::commands::{Command, Flags};
@@ -49,7 +50,7 @@ pub fn show(session: &Session, from_script: bool, command: &Command, args: Args<
     let source = if from_script { "lua".to_owned() } else { session.client.profile.lock().address.clone() };
     let mut line =
         format!("+{}.{:06} [{} {source}]", now.as_secs(), now.subsec_micros(), session.db).into_bytes();
-    for word in super::shown(node, from_script, command, args) {
+    for word in redact::shown(node, from_script, command, args) {
         let room = MAX_SHOWN_BYTES.saturating_sub(line.len());
         line.extend(b" \"");
         word.iter().take(room).for_each(|byte| escape(*byte, &mut line));

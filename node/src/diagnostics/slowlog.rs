@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use shoal_map::Settings;
 use shoal_resp::{Args, Protocol, Reply};
 
+use super::redact;
 use crate::client::Session;
 use crate::clock;
 use crate::commands::Command;
@@ -103,7 +104,7 @@ pub fn note(session: &Session, command: &Command, args: Args<'_>, took: Duration
 fn write_words(node: &Node, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) {
     let kept = if args.len() > MAX_WORDS { MAX_WORDS - 1 } else { args.len() };
     reply.array(args.len().min(MAX_WORDS));
-    for word in super::shown(node, false, command, args).take(kept) {
+    for word in redact::shown(node, false, command, args).take(kept) {
         match word.split_at_checked(MAX_WORD_BYTES) {
             Some((start, rest @ [_, ..])) => {
                 reply.bulk(&[start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat())
