@@ -86,11 +86,7 @@ impl Caller {
         self.locks.renewed = Some(Instant::now());
         let (words, held) = (Words::new(&[b"vnode.stamp"]), self.locks.held.clone());
         let reply = self.on_vnodes(held.iter().map(|vnode| (*vnode, &words)), Merge::First).await;
-        if let Some(Value::Error(text)) = Value::read(&mut &reply[..]) {
-            Err(Error::new(text))
-        } else {
-            Ok(())
-        }
+        Value::read(&mut &reply[..]).map(Error::check).transpose().map(drop)
     }
 
     /// Never waits. False if another client has one of them.

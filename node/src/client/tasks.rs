@@ -119,6 +119,16 @@ impl Caller {
         merge: Merge,
     ) -> Vec<u8> {
         self.start_on_vnodes(requests, merge);
+        self.merged_reply().await
+    }
+
+    /// The same, for commands that differ from vnode to vnode.
+    pub async fn on_each_vnode(&mut self, requests: &[(Vnode, Words)], merge: Merge) -> Vec<u8> {
+        self.start_on_vnodes(requests.iter().map(|(vnode, words)| (*vnode, words)), merge);
+        self.merged_reply().await
+    }
+
+    async fn merged_reply(&mut self) -> Vec<u8> {
         let mut reply = Vec::new();
         self.batch.finish(&mut self.executor, &mut reply).await;
         reply
@@ -132,6 +142,18 @@ impl Caller {
 
     pub async fn call(&mut self, words: &[&[u8]]) -> Result<Value, Error> {
         Ok(self.call_all(&[Words::new(words)]).await?.pop().unwrap_or(Value::Null))
+    }
+
+    /// As [`Caller::call_all`], in another database than the selected one.
+    pub async fn call_all_in(&mut self, db: u8, commands: &[Words]) -> Result<Vec<Value>, Error> {
+        let selected = std::mem::replace(&mut self.session.db, db);
+        let replies = self.call_all(commands).await;
+        self.session.db = selected;
+        replies
+    }
+
+    pub async fn call_in(&mut self, db: u8, words: &[&[u8]]) -> Result<Value, Error> {
+        Ok(self.call_all_in(db, &[Words::new(words)]).await?.pop().unwrap_or(Value::Null))
     }
 
     async fn call_with(&mut self, commands: &[Words], interested: bool) -> Result<Vec<Value>, Error> {
@@ -156,10 +178,7 @@ impl Caller {
         self.batch.finish(&mut self.executor, &mut out).await;
         self.executor.lease.rewind(mark);
         let mut input = &out[..];
-        let replies = std::iter::from_fn(|| Value::read(&mut input));
-        replies
-            .map(|value| if let Value::Error(text) = value { Err(Error::new(text)) } else { Ok(value) })
-            .collect()
+        std::iter::from_fn(|| Value::read(&mut input)).map(Error::check).collect()
     }
 
     /// Starts any command as though the client had sent it. Its reply is in `out` once the batch

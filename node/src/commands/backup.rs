@@ -7,7 +7,7 @@ use shoal_map::{VNODES, Vnode};
 use shoal_resp::{Args, Reply, Value};
 use shoal_store::{Entry, RANKS};
 
-use super::scan::elements;
+use super::steps::elements;
 use super::{Command, Error, Flags, integer};
 use crate::client::{Caller, Words};
 use crate::data::{self, Journal, Slot};
@@ -49,8 +49,7 @@ async fn scan(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
             Words::new(&[b"vnode.export", &(cursor % ranks).to_le_bytes()]),
         ));
     }
-    let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
-    let answers = elements(&caller.on_vnodes(requests.iter().copied(), Merge::Array).await)?;
+    let answers = elements(&caller.on_each_vnode(&requests, Merge::Array).await)?;
     reply.array(3 * answers.len());
     for ((vnode, _), answer) in requests.into_iter().zip(answers) {
         let [Value::Integer(rank), Value::Bulk(records), Value::Bulk(names)] = &answer.into_elements()[..]
@@ -96,10 +95,7 @@ fn vnode_export(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> R
 async fn key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let db = super::transfers::database(&args[2])?;
     let (ticket, step) = (integer(&args[4])?.to_le_bytes(), integer(&args[5])?.to_le_bytes());
-    let selected = std::mem::replace(&mut caller.session.db, db);
-    let answer = caller.call(&[b"key.export", &args[3], &ticket, &step]).await;
-    caller.session.db = selected;
-    match answer? {
+    match caller.call_in(db, &[b"key.export", &args[3], &ticket, &step]).await? {
         Value::Bulk(record) => reply.bulk(&record),
         Value::Null => reply.null(),
         _ => reply.integer(0),

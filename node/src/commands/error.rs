@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use shoal_resp::{Args, Reply};
+use shoal_resp::{Args, Reply, Value};
 
 /// A client's own text is quoted only this far.
 const QUOTED_BYTES: usize = 128;
@@ -29,6 +29,11 @@ impl Error {
 
     pub fn new(text: String) -> Self {
         Self::Text(Cow::Owned(text))
+    }
+
+    /// Passes a reply on, unless it is an error.
+    pub fn check(reply: Value) -> Result<Value, Self> {
+        if let Value::Error(text) = reply { Err(Self::new(text)) } else { Ok(reply) }
     }
 
     /// Whether the write that failed may have been applied all the same.

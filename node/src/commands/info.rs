@@ -10,7 +10,7 @@ use shoal_map::{Eviction, EvictionPolicy, NodeId};
 use shoal_resp::{Args, Reply, Value};
 use shoal_script::Sha;
 
-use super::{Command, Error, Flags, is};
+use super::{Command, Error, Flags, is, survey};
 use crate::client::{Port, Session};
 use crate::clock;
 use crate::diagnostics::vitals;
@@ -19,7 +19,6 @@ use crate::keyspaces::FIGURES;
 use crate::limits::DATABASES;
 use crate::messaging::Kind;
 use crate::node::{Node, all_vnodes, random_bytes};
-use crate::routing::{ask_nodes_within, ask_self};
 
 /// The version of Redis whose commands and replies a node follows.
 pub const REDIS_VERSION: &str = "7.2.0";
@@ -195,11 +194,7 @@ fn cpu(_: &Session, fields: &mut Fields) {
 }
 
 async fn keyspace(session: &Session, wait: Duration) -> Fields {
-    let words: &[&[u8]] = &[b"node.keyspace"];
-    let answers = match session.port {
-        Port::Plain => ask_nodes_within(session.node, words, wait).await,
-        Port::Cluster => ask_self(session.node, words).into_iter().collect(),
-    };
+    let answers = survey::answers(session, &[b"node.keyspace"], wait).await;
     let answers: Vec<Vec<Value>> = answers.into_iter().map(Value::into_elements).collect();
     let sum = |index: usize| answers.iter().filter_map(|counts| counts.get(index)?.integer()).sum::<i64>();
     let mut fields = Fields("# Keyspace\r\n".to_owned());

@@ -55,13 +55,10 @@ async fn records(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> 
     keep(caller, 0, args.from(3).map(<[u8]>::len).sum())?;
     let joined = args.from(3).collect::<Vec<_>>().concat();
     Record::all(&joined).try_for_each(|record| record.map(drop)).map_err(malformed)?;
-    let (mut counts, selected, mut rest) = ([0; 3], caller.session.db, &joined[..]);
+    let (mut counts, mut rest) = ([0; 3], &joined[..]);
     while !rest.is_empty() {
         for (db, page) in take_pages(&mut rest, mode) {
-            caller.session.db = db;
-            let fates = import_all(caller, &page).await;
-            caller.session.db = selected;
-            let fates = fates?;
+            let fates = import_all(caller, db, &page).await?;
             for (fate, count) in (0..).zip(&mut counts) {
                 *count += fates.iter().filter(|it| it.integer() == Some(fate)).count();
             }
@@ -92,11 +89,11 @@ fn take_pages(records: &mut &[u8], mode: &str) -> BTreeMap<u8, Page> {
 }
 
 /// A whole value can be sent again when a failover leaves its fate unknown. A piece cannot.
-async fn import_all(caller: &mut Caller, page: &Page) -> Result<Vec<Value>, Error> {
+async fn import_all(caller: &mut Caller, db: u8, page: &Page) -> Result<Vec<Value>, Error> {
     let mut attempts = if page.has_pieces { 1 } else { ATTEMPTS };
     loop {
         attempts -= 1;
-        match caller.call_all(&page.commands).await {
+        match caller.call_all_in(db, &page.commands).await {
             Err(error) if error.is_uncertain() && attempts > 0 => {}
             outcome => return outcome,
         }

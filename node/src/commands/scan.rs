@@ -4,11 +4,11 @@
 use std::collections::VecDeque;
 
 use shoal_map::{VNODES, Vnode};
-use shoal_resp::{Args, Reply, Value};
+use shoal_resp::{Args, Reply};
 use shoal_store::RANKS;
 
 use super::server::{SURVEY, VNODES_AT_ONCE, in_scope};
-use super::steps::{into_bytes, keep};
+use super::steps::{elements, into_bytes, keep};
 use super::{Command, Error, Flags, integer, is};
 use crate::client::{Caller, Words};
 use crate::data::{self, Slot};
@@ -72,9 +72,8 @@ impl Walk<'_> {
             tokio::task::yield_now().await;
         }
         let requests = self.requests(count.min(KEYS_AT_ONCE));
-        let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
         let mark = caller.executor.lease.mark();
-        let answers = elements(&caller.on_vnodes(requests.iter().copied(), Merge::Array).await)?;
+        let answers = elements(&caller.on_each_vnode(&requests, Merge::Array).await)?;
         caller.executor.lease.rewind(mark);
         let (mut seen, mut keys) = (0, Vec::new());
         for ((vnode, _), answer) in requests.into_iter().zip(answers) {
@@ -136,13 +135,6 @@ impl Walk<'_> {
 
 fn start_of(vnode: Vnode) -> u64 {
     u64::from(vnode.0) * u64::from(RANKS)
-}
-
-pub fn elements(mut reply: &[u8]) -> Result<Vec<Value>, Error> {
-    match Value::read(&mut reply) {
-        Some(Value::Error(text)) => Err(Error::new(text)),
-        value => Ok(value.map(Value::into_elements).unwrap_or_default()),
-    }
 }
 
 /// `vnode.scan RANK COUNT PATTERN TYPE` gives the next rank, how many keys it looked at, and the

@@ -164,9 +164,8 @@ pub async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)])
             Words::new(&[b"vnode.replicas", &at.term.0.to_le_bytes(), &at.offset.0.to_le_bytes()])
         };
         let requests: Vec<(Vnode, Words)> = some.iter().map(|(vnode, at)| (*vnode, words(at))).collect();
-        let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
         least = least
-            .min(Merge::integer(&caller.on_vnodes(requests.into_iter(), Merge::Least).await).unwrap_or(0));
+            .min(Merge::integer(&caller.on_each_vnode(&requests, Merge::Least).await).unwrap_or(0));
     }
     least
 }

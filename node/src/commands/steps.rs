@@ -88,6 +88,11 @@ impl PartialOrd for Element {
     }
 }
 
+/// Of an encoded array.
+pub fn elements(mut reply: &[u8]) -> Result<Vec<Value>, Error> {
+    Ok(Error::check(Value::read(&mut reply).unwrap_or(Value::Null))?.into_elements())
+}
+
 pub fn into_bytes(value: Value) -> Option<Vec<u8>> {
     if let Value::Bulk(bytes) = value { Some(bytes) } else { None }
 }

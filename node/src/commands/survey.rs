@@ -1,6 +1,8 @@
 //! Questions about the server, which is the whole cluster on the plain port and one node on the
 //! cluster port.
 
+use std::time::Duration;
+
 use shoal_resp::Value;
 
 use super::Error;
@@ -8,16 +10,17 @@ use crate::client::{Port, Session};
 use crate::node::Node;
 use crate::routing::{PROMPT, ask_nodes_within, ask_self};
 
-/// A node that does not answer promptly is left out. The first error is this function's.
-pub async fn survey(session: &Session, words: &[&[u8]]) -> Result<Vec<Value>, Error> {
-    let answers = match session.port {
-        Port::Plain => ask_nodes_within(session.node, words, PROMPT).await,
+/// A node that does not answer within `limit` is left out.
+pub async fn answers(session: &Session, words: &[&[u8]], limit: Duration) -> Vec<Value> {
+    match session.port {
+        Port::Plain => ask_nodes_within(session.node, words, limit).await,
         Port::Cluster => ask_self(session.node, words).into_iter().collect(),
-    };
-    answers
-        .into_iter()
-        .map(|answer| if let Value::Error(text) = answer { Err(Error::new(text)) } else { Ok(answer) })
-        .collect()
+    }
+}
+
+/// The answers that come promptly. The first error is this function's.
+pub async fn survey(session: &Session, words: &[&[u8]]) -> Result<Vec<Value>, Error> {
+    answers(session, words, PROMPT).await.into_iter().map(Error::check).collect()
 }
 
 pub async fn total(session: &Session, words: &[&[u8]]) -> Result<i64, Error> {

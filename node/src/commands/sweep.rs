@@ -5,8 +5,7 @@ use shoal_resp::{Args, Reply, Value};
 use shoal_store::{Entry, RANKS};
 
 use super::Error;
-use super::scan::elements;
-use super::steps::into_bytes;
+use super::steps::{elements, into_bytes};
 use crate::client::{Caller, Words};
 use crate::data::Slot;
 use crate::glob;
@@ -49,9 +48,8 @@ impl<'a> Sweep<'a> {
         if requests.is_empty() {
             return Ok(None);
         }
-        let requests: Vec<(Vnode, &Words)> = requests.iter().map(|(vnode, words)| (*vnode, words)).collect();
         let mark = caller.executor.lease.mark();
-        let answers = elements(&caller.on_vnodes(requests.iter().copied(), Merge::Array).await)?;
+        let answers = elements(&caller.on_each_vnode(&requests, Merge::Array).await)?;
         caller.executor.lease.rewind(mark);
         let mut keys = Vec::new();
         for ((vnode, _), answer) in requests.into_iter().zip(answers) {

@@ -163,14 +163,10 @@ fn permit_again(caller: &Caller, commands: &[Words]) -> Result<(), Error> {
 /// Word of a change travels ahead of any later reply from the same primary, so once the keys are
 /// locked and looked at, none is still on its way.
 async fn has_changed(caller: &mut Caller, watched: &Watched) -> Result<bool, Error> {
-    let selected = caller.session.db;
     for db in watched.keys.iter().map(|(db, _)| *db).collect::<BTreeSet<u8>>() {
         let keys = watched.keys.iter().filter(|(key_db, _)| *key_db == db);
         let looks: Vec<Words> = keys.map(|(_, key)| Words::new(&[b"key.look", key])).collect();
-        caller.session.db = db;
-        let looked = caller.call_all(&looks).await;
-        caller.session.db = selected;
-        looked?;
+        caller.call_all_in(db, &looks).await?;
     }
     Ok(watched.watch.has_fired())
 }

@@ -46,11 +46,7 @@ struct Place<'a> {
 
 impl Place<'_> {
     async fn call(self, caller: &mut Caller, name: &[u8], rest: &[&[u8]]) -> Result<Value, Error> {
-        let words = [&[name, self.key], rest].concat();
-        let selected = std::mem::replace(&mut caller.session.db, self.db);
-        let outcome = caller.call(&words).await;
-        caller.session.db = selected;
-        outcome
+        caller.call_in(self.db, &[&[name, self.key], rest].concat()).await
     }
 
     async fn exists(self, caller: &mut Caller) -> Result<bool, Error> {

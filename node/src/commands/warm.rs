@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shoal_map::{NodeId, vnode_of};
-use shoal_resp::{Args, Reply, Value};
+use shoal_resp::{Args, Reply};
 use shoal_warming::Reason;
 
 use super::{Command, Error, Flags, is};
@@ -32,10 +32,7 @@ async fn warm(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
     let words: Vec<&[u8]> = std::iter::once(&b"node.warm"[..]).chain(args.from(1)).collect();
     let mut queued = 0;
     for answer in routing::ask_nodes_within(node, &words, routing::PROMPT).await {
-        match answer {
-            Value::Error(text) => return Err(Error::new(text)),
-            answer => queued += answer.integer().unwrap_or(0),
-        }
+        queued += Error::check(answer)?.integer().unwrap_or(0);
     }
     reply.integer(queued);
     Ok(())
