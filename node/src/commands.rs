@@ -58,6 +58,8 @@ pub use steps::keep;
 pub use table::{Command, Flags, Handler, SessionFn, VnodeFn, all, find, resolve};
 pub use transactions::{Transaction, Watched, enqueue};
 
+use crate::limits::DATABASES;
+
 static GROUPS: &[&[Command]] = &[
     strings::COMMANDS,
     counters::COMMANDS,
@@ -124,4 +126,14 @@ fn is(argument: &[u8], keyword: &str) -> bool {
 #[inline]
 fn integer(argument: &[u8]) -> Result<i64, Error> {
     shoal_resp::parse_integer(argument).ok_or(Error::NOT_AN_INTEGER)
+}
+
+/// Of `SCAN` and its kin.
+fn cursor(argument: &[u8]) -> Result<u64, Error> {
+    str::from_utf8(argument).ok().and_then(|text| text.parse().ok()).ok_or(Error::INVALID_CURSOR)
+}
+
+/// One that clients may select.
+fn database(index: i32) -> Result<u8, Error> {
+    u8::try_from(index).ok().filter(|db| *db < DATABASES).ok_or(Error::fixed("ERR DB index is out of range"))
 }

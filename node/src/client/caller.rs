@@ -14,7 +14,6 @@ use crate::limits::MAX_KEY_BYTES;
 use crate::messaging::Tag;
 use crate::routing::{Author, Batch, Executor, Merge, Request};
 
-const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const NO_ROOM_FOR_REPLY: Error =
     Error::fixed("OOM the transaction's replies are over a client's limit, or clients' buffers are full");
 /// A command with more keys than this pays for its requests before it makes them.
@@ -168,7 +167,7 @@ impl Caller {
             (session.port, &session.node.cluster, prepared.target, self.nested)
         {
             if command.keys(args).skip(1).any(|key| vnode_of(key) != vnode) {
-                return Err(CROSS_SLOT);
+                return Err(Error::CROSS_SLOT);
             }
             // Only here. Once a command is taken on, a move forwards it rather than bouncing it.
             if let Some(address) = cluster.redirection(vnode) {

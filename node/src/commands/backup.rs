@@ -43,7 +43,7 @@ async fn scan(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
     let (ranks, mut requests) = (i64::from(RANKS), Vec::new());
     for cursor in args.from(2).take((caller.session.node.limits.output_bytes / ANSWER_ROOM).clamp(1, 128)) {
         let cursor = Some(integer(cursor)?).filter(|cursor| (0..VNODES as i64 * ranks).contains(cursor));
-        let cursor = cursor.ok_or(Error::fixed("ERR invalid cursor"))?;
+        let cursor = cursor.ok_or(Error::INVALID_CURSOR)?;
         requests.push((
             Vnode((cursor / ranks) as u16),
             Words::new(&[b"vnode.export", &(cursor % ranks).to_le_bytes()]),
@@ -93,7 +93,7 @@ fn vnode_export(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> R
 /// `SHOAL.BACKUP KEY DB KEY TICKET STEP` gives null if the key is gone, or else a record, or 0 if the key must
 /// be read from step 0 with a new ticket. Ticket 0 gets a whole value or nothing.
 async fn key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let db = super::transfers::database(&args[2])?;
+    let db = super::transfers::database_argument(&args[2])?;
     let (ticket, step) = (integer(&args[4])?.to_le_bytes(), integer(&args[5])?.to_le_bytes());
     match caller.call_in(db, &[b"key.export", &args[3], &ticket, &step]).await? {
         Value::Bulk(record) => reply.bulk(&record),

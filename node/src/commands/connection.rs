@@ -4,9 +4,8 @@ use shoal_map::{Consistency, User};
 use shoal_resp::{Args, Protocol, Reply, parse_integer};
 
 use super::error::quote;
-use super::{Command, Error, Flags, integer, is};
+use super::{Command, Error, Flags, database, integer, is};
 use crate::client::{Caller, Port, Session};
-use crate::limits::DATABASES;
 
 /// Later than the version that `INFO` gives, because redis-py refuses to cache on the client's side
 /// below this one, although it uses nothing that is new in it.
@@ -116,10 +115,7 @@ fn select(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
     if session.port == Port::Cluster && db != 0 {
         return Err(Error::fixed("ERR SELECT is not allowed in cluster mode"));
     }
-    session.db = u8::try_from(db)
-        .ok()
-        .filter(|db| *db < DATABASES)
-        .ok_or(Error::fixed("ERR DB index is out of range"))?;
+    session.db = database(db)?;
     reply.ok();
     Ok(())
 }

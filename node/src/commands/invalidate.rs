@@ -14,7 +14,6 @@ use super::{Command, Error, Flags, is};
 use crate::client::{Caller, Port, Session};
 use crate::data::Slot;
 use crate::keyspaces::{ABSENT, STALE};
-use crate::messaging::Class;
 use crate::regions::{self, Invalidation};
 use crate::{glob, hot, routing};
 
@@ -211,15 +210,10 @@ async fn reach_replicas(caller: &mut Caller, vnodes: &BTreeSet<Vnode>) -> Result
 }
 
 /// A keyspace drops the rest of what it knows of the key, as it does after any write.
-fn key_invalidate(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let present = slot.peek().is_some();
-    if present {
-        slot.remove();
-        slot.notify(Class::Generic, "del");
-    }
+fn key_invalidate(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    super::keys::del(slot, args, reply)?;
     // A client may have kept a value, or its absence, for longer than this node has.
     slot.changed = true;
-    reply.integer(present.into());
     Ok(())
 }
 

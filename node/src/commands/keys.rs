@@ -17,7 +17,7 @@ pub const COMMANDS: &[Command] = &[
     Command::on_key("type", 2, Flags::READ, kind),
 ];
 
-fn del(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+pub fn del(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let present = slot.peek().is_some();
     if present {
         slot.remove();
@@ -27,7 +27,7 @@ fn del(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Er
     Ok(())
 }
 
-fn exists(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+pub fn exists(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     reply.integer(slot.peek().is_some().into());
     Ok(())
 }

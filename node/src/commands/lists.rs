@@ -116,7 +116,7 @@ fn index(argument: &[u8], len: usize) -> Result<Option<usize>, Error> {
 
 fn lset(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let index = match slot.peek_collection(List)?.view.len() {
-        0 => return Err(Error::fixed("ERR no such key")),
+        0 => return Err(Error::NO_SUCH_KEY),
         len => index(&args[2], len)?.ok_or(Error::fixed("ERR index out of range"))?,
     };
     slot.edit(List, |editor| editor.replace(index, Element::of(&args[3])))?;

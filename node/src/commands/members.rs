@@ -7,7 +7,7 @@ use shoal_collections::{Draw, Element, Kind, Record, View};
 use shoal_resp::{Args, Reply};
 
 use super::listing::{Layout, Selection};
-use super::{Error, integer, is};
+use super::{Error, cursor, integer, is};
 use crate::data::Slot;
 use crate::glob;
 use crate::messaging::Class;
@@ -114,8 +114,7 @@ impl Selection for Scan<'_> {
 
 /// `HSCAN`, `SSCAN` and `ZSCAN`.
 pub fn scan(kind: Kind, slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let cursor = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
-    let cursor = cursor.ok_or(Error::fixed("ERR invalid cursor"))?;
+    let cursor = cursor(&args[2])?;
     let mut reading = slot.read_collection(kind)?;
     let mut scan = Scan { cursor, count: DEFAULT_SCAN_COUNT, pattern: None, next: Cell::new(0) };
     // Redis does not look at the options for a missing key.

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use shoal_resp::{Args, Reply};
 
+use super::sorted_sets::LIMIT_BY_RANK;
 use super::steps::{self, Kind, into_bytes};
 use super::{Command, Error, Flags, integer, is};
 use crate::client::Caller;
@@ -40,9 +41,7 @@ fn options(args: Args<'_>) -> Result<Options<'_>, Error> {
         }
     }
     if options.by.is_none() && options.limit != -1 {
-        return Err(Error::fixed(
-            "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
-        ));
+        return Err(LIMIT_BY_RANK);
     }
     Ok(options)
 }

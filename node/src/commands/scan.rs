@@ -9,7 +9,7 @@ use shoal_store::RANKS;
 
 use super::server::{SURVEY, VNODES_AT_ONCE, in_scope};
 use super::steps::{elements, into_bytes, keep};
-use super::{Command, Error, Flags, integer, is};
+use super::{Command, Error, Flags, cursor, integer, is};
 use crate::client::{Caller, Words};
 use crate::data::{self, Slot};
 use crate::glob;
@@ -175,9 +175,7 @@ async fn write_keys(keys: Vec<Vec<u8>>, reply: &mut Reply<'_>) {
 }
 
 async fn scan(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let cursor = str::from_utf8(&args[1]).ok().and_then(|text| text.parse().ok());
-    let (mut walk, mut count) =
-        (Walk::from(cursor.ok_or(Error::fixed("ERR invalid cursor"))?), DEFAULT_COUNT);
+    let (mut walk, mut count) = (Walk::from(cursor(&args[1])?), DEFAULT_COUNT);
     for at in (2..args.len()).step_by(2) {
         match (&args[at], args.get(at + 1)) {
             (word, Some(pattern)) if is(word, "match") => walk.pattern = pattern,

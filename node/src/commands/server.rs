@@ -7,7 +7,7 @@ use shoal_map::{Epoch, Offset, Position, Vnode};
 use shoal_resp::{Args, Reply, parse_integer};
 use tokio::time::Instant;
 
-use super::{Command, Error, Flags, integer, is};
+use super::{Command, Error, Flags, database, integer, is};
 use crate::client::{Caller, Port, Words};
 use crate::clock;
 use crate::data::{Change, Slot};
@@ -102,11 +102,8 @@ async fn swapdb(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> R
         let number = parse_integer(&args[at]).and_then(|number| i32::try_from(number).ok());
         number.ok_or_else(|| Error::new(format!("ERR invalid {place} DB index")))
     };
-    let pair = [index(1, "first")?, index(2, "second")?];
-    let [Some(first), Some(second)] = pair.map(|db| u8::try_from(db).ok().filter(|db| *db < DATABASES))
-    else {
-        return Err(Error::fixed("ERR DB index is out of range"));
-    };
+    let (first, second) = (index(1, "first")?, index(2, "second")?);
+    let (first, second) = (database(first)?, database(second)?);
     caller.lock_vnodes(all_vnodes().collect()).await?;
     let outcome = everywhere(caller, &[b"vnode.swap", &[first, second]], Merge::First, reply).await;
     routing::inform_nodes(caller.session.node, &[b"node.flushed"]).await;

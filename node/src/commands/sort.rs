@@ -142,7 +142,7 @@ async fn sort(
     options.permit(caller)?;
     let named: BTreeSet<Vnode> = [&args[1]].into_iter().chain(options.destination).map(vnode_of).collect();
     if caller.session.port == Port::Cluster && named.len() > 1 {
-        return Err(Error::fixed("CROSSSLOT Keys in request don't hash to the same slot"));
+        return Err(Error::CROSS_SLOT);
     }
     caller.lock_vnodes(named.clone()).await?;
     let mark = caller.executor.lease.mark();

@@ -3,7 +3,7 @@
 mod geo;
 mod ranges;
 
-pub use ranges::COMMANDS as RANGE_COMMANDS;
+pub use ranges::{COMMANDS as RANGE_COMMANDS, LIMIT_BY_RANK};
 use shoal_collections::Kind::SortedSet;
 use shoal_collections::{Editor, Element, Outcome};
 use shoal_resp::{Args, Reply, parse_double};

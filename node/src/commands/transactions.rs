@@ -7,7 +7,6 @@ use shoal_resp::{Args, Reply};
 
 use super::{Command, Error, Flags, resolve, steps};
 use crate::client::{Caller, Lease, Session, Words};
-use crate::data::Slot;
 use crate::messaging::Watch;
 use crate::node::all_vnodes;
 
@@ -18,7 +17,8 @@ pub const COMMANDS: &[Command] = &[
     Command::task("watch", -2, Flags::UNQUEUED, |caller, args, reply| Box::pin(watch(caller, args, reply)))
         .keys_at(1, -1, 1),
     Command::session("unwatch", 1, Flags::NONE, unwatch),
-    Command::on_key("key.look", 2, Flags::INTERNAL.and(Flags::PRIMARY), look),
+    // Looking is enough to remove a key that has expired.
+    Command::on_key("key.look", 2, Flags::INTERNAL.and(Flags::PRIMARY), super::keys::exists),
 ];
 
 /// The commands queued since `MULTI`.
@@ -106,12 +106,6 @@ async fn watch(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Re
 fn unwatch(session: &mut Session, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     session.watched = None;
     reply.ok();
-    Ok(())
-}
-
-/// Looking is enough to remove a key that has expired.
-pub fn look(slot: &mut Slot<'_>, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    reply.integer(slot.peek().is_some().into());
     Ok(())
 }
 

@@ -4,9 +4,8 @@
 use shoal_resp::{Args, Reply, Value};
 
 use super::steps::{self, Kind, PAGE, into_bytes};
-use super::{Command, Error, Flags, integer, is};
+use super::{Command, Error, Flags, database, integer, is, keys};
 use crate::client::{Caller, Port, Words};
-use crate::limits::DATABASES;
 use crate::messaging::{self, Class};
 
 pub const COMMANDS: &[Command] = &[
@@ -31,11 +30,10 @@ pub const COMMANDS: &[Command] = &[
     })
     .keys_at(1, -1, 2),
     // Unlike `EXISTS` it asks a source, which must not be written over for a key that is only not cached.
-    Command::on_key("key.exists", 2, Flags::INTERNAL.and(Flags::PRIMARY), super::transactions::look)
+    Command::on_key("key.exists", 2, Flags::INTERNAL.and(Flags::PRIMARY), keys::exists)
         .loading(),
 ];
 
-const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
 const SAME_OBJECT: Error = Error::fixed("ERR source and destination objects are the same");
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,7 +107,7 @@ async fn rename(
     let renames = from != to && (replace || !to.exists(caller).await?);
     let found = if renames { duplicate(caller, from, to).await? } else { from.exists(caller).await? };
     if !found {
-        return Err(NO_SUCH_KEY);
+        return Err(Error::NO_SUCH_KEY);
     }
     if renames {
         from.call(caller, b"key.drop", &[]).await?;
@@ -124,11 +122,11 @@ async fn rename(
     Ok(())
 }
 
-pub(super) fn database(argument: &[u8]) -> Result<u8, Error> {
+pub(super) fn database_argument(argument: &[u8]) -> Result<u8, Error> {
     let number = i32::try_from(integer(argument)?).map_err(|_| {
         Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647")
     })?;
-    u8::try_from(number).ok().filter(|db| *db < DATABASES).ok_or(Error::fixed("ERR DB index is out of range"))
+    database(number)
 }
 
 async fn copy(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
@@ -138,7 +136,7 @@ async fn copy(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
         if is(option, "replace") {
             replace = true;
         } else {
-            to.db = database(&args[options.next().filter(|_| is(option, "db")).ok_or(Error::SYNTAX)?])?;
+            to.db = database_argument(&args[options.next().filter(|_| is(option, "db")).ok_or(Error::SYNTAX)?])?;
         }
     }
     if caller.session.port == Port::Cluster && to.db != 0 {
@@ -160,7 +158,7 @@ async fn move_key(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) ->
         return Err(Error::fixed("ERR MOVE is not allowed in cluster mode"));
     }
     let from = Place { db: caller.session.db, key: &args[1] };
-    let to = Place { db: database(&args[2])?, ..from };
+    let to = Place { db: database_argument(&args[2])?, ..from };
     if from == to {
         return Err(SAME_OBJECT);
     }

@@ -42,6 +42,9 @@ pub const COMMANDS: &[Command] = &[
     }),
 ];
 
+pub const LIMIT_BY_RANK: Error =
+    Error::fixed("ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX");
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum By {
     Rank,
@@ -152,9 +155,7 @@ impl Query {
             }
         }
         match by.unwrap_or(By::Rank) {
-            By::Rank if limit != -1 => Err(Error::fixed(
-                "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
-            )),
+            By::Rank if limit != -1 => Err(LIMIT_BY_RANK),
             By::Lex if layout == Layout::Pairs => {
                 Err(Error::fixed("ERR syntax error, WITHSCORES not supported in combination with BYLEX"))
             }
