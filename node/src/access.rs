@@ -14,7 +14,7 @@ mod users;
 
 use std::time::Duration;
 
-pub use audit::Audit;
+pub use audit::{Audit, quote};
 pub use refusals::Refusals;
 pub use user::Login;
 pub use users::Users;

@@ -9,6 +9,8 @@ use shoal_resp::{Args, Protocol};
 pub const CHUNK_NAME: &str = "@user_script";
 /// Tables nested deeper than this are not converted to anything.
 pub const MAX_DEPTH: usize = 1000;
+/// Lua's stack holds no more values.
+pub const MAX_RESULTS: usize = 8000;
 /// Frames of the sandbox's own functions that may lie above the script's.
 const SEARCHED_FRAMES: usize = 8;
 

@@ -2,12 +2,10 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
-use crate::context::{Context, MAX_DEPTH, array_shape, count_entries, define, fail};
+use crate::context::{Context, MAX_DEPTH, MAX_RESULTS, array_shape, count_entries, define, fail};
 
 /// Tables nested deeper are packed as nil, which also ends cycles.
 const MAX_PACKED_DEPTH: usize = 16;
-/// Lua's stack holds no more.
-const MAX_RESULTS: usize = 8000;
 
 pub fn library(lua: &Lua) -> Result<Table> {
     let library = lua.create_table()?;

@@ -2,11 +2,9 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
-use crate::context::{Context, define, fail};
+use crate::context::{Context, MAX_RESULTS, define, fail};
 
 const MAX_INTEGER_BYTES: usize = 32;
-/// Lua's stack holds no more.
-const MAX_RESULTS: usize = 8000;
 
 #[derive(Clone, Copy)]
 enum Kind {

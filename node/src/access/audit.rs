@@ -34,8 +34,8 @@ impl Audit {
     pub(super) fn admin_command(&self, session: &Session, command: &Command, args: Args<'_>) {
         let user = session.client.login.name();
         if self.has_room(command.name, &user) {
-            let (client, db, name) = (address(&session.client), session.db, command.name);
-            let arguments = quote(&harmless_words(command, args).join(&b' '));
+            let (client, db, name) = (session.client.address(), session.db, command.name);
+            let arguments = quote(&harmless_words(command, args).join(&b' '), usize::MAX);
             tracing::info!(%client, %user, db, command = %name, %arguments, "audit: admin command");
         }
     }
@@ -43,7 +43,7 @@ impl Audit {
     pub(super) fn refusal(&self, client: &Client, refusal: &Refusal, command: &str) {
         let Refusal { reason, object, user, .. } = refusal;
         if self.has_room(reason, user) {
-            let (client, object) = (address(client), quote(object));
+            let (client, object) = (client.address(), quote(object, usize::MAX));
             tracing::warn!(%client, %user, %reason, %command, %object, "audit: refused");
         }
     }
@@ -51,7 +51,7 @@ impl Audit {
     /// A command from a client that has not logged in.
     pub(super) fn stranger(&self, client: &Client, command: &str) {
         if self.has_room("noauth", NOBODY) {
-            let client = address(client);
+            let client = client.address();
             tracing::warn!(%client, user = %NOBODY, reason = %"noauth", %command, "audit: refused");
         }
     }
@@ -59,7 +59,7 @@ impl Audit {
     /// A call on the peer port that is the operator's alone.
     pub fn impostor(&self, call: &str, why: &str) {
         if self.has_room("peer", NOBODY) {
-            let why = quote(&why.as_bytes()[..why.len().min(SHOWN_WORD_BYTES)]);
+            let why = quote(why.as_bytes(), SHOWN_WORD_BYTES);
             tracing::warn!(reason = %"peer", %call, %why, "audit: refused");
         }
     }
@@ -67,7 +67,7 @@ impl Audit {
     pub fn bad_certificate(&self, client: Option<SocketAddr>, why: &str) {
         if self.has_room("certificate", NOBODY) {
             let client = client.map(|address| address.to_string()).unwrap_or_default();
-            let why = quote(&why.as_bytes()[..why.len().min(SHOWN_WORD_BYTES)]);
+            let why = quote(why.as_bytes(), SHOWN_WORD_BYTES);
             tracing::warn!(%client, reason = %"certificate", %why, "audit: refused");
         }
     }
@@ -97,12 +97,9 @@ impl Audit {
     }
 }
 
-fn address(client: &Client) -> String {
-    client.profile.lock().address.clone()
-}
-
-fn quote(text: &[u8]) -> String {
-    format!("\"{}\"", text.escape_ascii())
+/// The start of a client's text, fit for a log line.
+pub fn quote(text: &[u8], max_bytes: usize) -> String {
+    format!("\"{}\"", text[..text.len().min(max_bytes)].escape_ascii())
 }
 
 /// None of a command that is not listed here.

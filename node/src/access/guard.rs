@@ -67,7 +67,7 @@ impl Caller {
         let (node, client) = (self.session.node, self.session.client.clone());
         let users = &node.access.users;
         let shown_name = str::from_utf8(name).ok().filter(|_| users.exists(name)).unwrap_or(UNKNOWN_USER);
-        let address = client.profile.lock().address.clone();
+        let address = client.address();
         let source = (address.rsplit_once(':').map(|(host, _)| host), shown_name);
         let attempt = || {
             password.len() <= UNAUTHENTICATED.argument_bytes && users.log_in(node, &client, name, password)

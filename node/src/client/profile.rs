@@ -45,7 +45,7 @@ impl Session {
         let profile = &mut *self.client.profile.lock();
         profile.name.clone_from(&self.name);
         (profile.db, profile.protocol, profile.monitoring) = (self.db, self.protocol, self.monitoring);
-        profile.subscriptions = [Kind::Channel, Kind::Pattern, Kind::Shard]
+        profile.subscriptions = Kind::ALL
             .map(|kind| self.subscriptions(kind).map_or(0, |names| names.len()));
         profile.queued = self.transaction.as_ref().map(|transaction| transaction.queued());
         let options = self.tracking.as_ref().map(|tracking| tracking.options.read());
@@ -55,6 +55,10 @@ impl Session {
 }
 
 impl Client {
+    pub fn address(&self) -> String {
+        self.profile.lock().address.clone()
+    }
+
     /// Its line in `CLIENT LIST`.
     pub fn describe(&self, profile: &Profile) -> String {
         let letters = [

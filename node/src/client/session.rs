@@ -180,7 +180,7 @@ impl Drop for Session {
         if self.monitoring {
             self.node.diagnostics.monitors.remove(&self.client);
         }
-        for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
+        for kind in Kind::ALL {
             for name in self.subscriptions(kind).into_iter().flatten() {
                 self.node.messaging.channels.unsubscribe(kind, name, &self.client);
             }

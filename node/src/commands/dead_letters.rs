@@ -73,7 +73,7 @@ async fn act(caller: &mut Caller, command: &str, args: Args<'_>, reply: &mut Rep
     while let Some(keys) = sweep.next(caller).await? {
         count += count_each(caller, command, &keys).await?;
     }
-    let client = caller.session.client.profile.lock().address.clone();
+    let client = caller.session.client.address();
     let (action, pattern) = (args[1].escape_ascii(), args[2].escape_ascii());
     tracing::info!(%client, %action, pattern = %format_args!("\"{pattern}\""), count, "audit: dead letters");
     reply.count(count);

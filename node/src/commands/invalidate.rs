@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::server::replicas_holding;
 use super::sweep::{self, Sweep, check_pattern, count_each};
 use super::{Command, Error, Flags, is};
+use crate::access::quote;
 use crate::client::{Caller, Port, Session};
 use crate::data::Slot;
 use crate::keyspaces::{ABSENT, STALE};
@@ -72,7 +73,7 @@ impl Order {
         if reason.len() > REASON_BYTES {
             return Err(Error::new(format!("ERR a reason may have at most {REASON_BYTES} bytes")));
         }
-        let client = session.client.profile.lock().address.clone();
+        let client = session.client.address();
         let user = session.client.login.name();
         Ok(Self {
             client,
@@ -86,8 +87,7 @@ impl Order {
     }
 
     fn audit(&self, outcome: &Result<usize, Error>) {
-        let quote = |text: &[u8]| format!("\"{}\"", text[..text.len().min(LOGGED_BYTES)].escape_ascii());
-        let (target, reason) = (quote(&self.target), quote(&self.reason));
+        let (target, reason) = (quote(&self.target, LOGGED_BYTES), quote(&self.reason, LOGGED_BYTES));
         let (client, user, db, by) = (&self.client, &self.user, self.db, self.by);
         match outcome {
             Ok(keys) => tracing::info!(%client, %user, db, %by, %target, %reason, keys, "audit: invalidated"),

@@ -47,7 +47,7 @@ pub fn show(session: &Session, from_script: bool, command: &Command, args: Args<
     if !node.diagnostics.monitors.any() || command.flags.has(Flags::ADMIN) {
         return;
     }
-    let source = if from_script { "lua".to_owned() } else { session.client.profile.lock().address.clone() };
+    let source = if from_script { "lua".to_owned() } else { session.client.address() };
     let mut line =
         format!("+{}.{:06} [{} {source}]", now.as_secs(), now.subsec_micros(), session.db).into_bytes();
     for word in redact::shown(node, from_script, command, args) {

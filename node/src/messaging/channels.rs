@@ -18,6 +18,8 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+
     /// What turns `subscribe`, `unsubscribe` and `message` into this kind's words.
     pub fn prefix(self) -> &'static str {
         match self {
