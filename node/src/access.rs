@@ -1,6 +1,6 @@
 //! Users, their rights, and the audit log.
 //!
-//! Rights are checked once, at the client's own node, before a command is run, queued or forwarded.
+//! Rights are checked only at the client's own node, before a command is run, queued or forwarded.
 //! Nodes trust each other, so no request between them names a user.
 
 mod audit;

@@ -1,4 +1,5 @@
-//! What reaches clients unasked: published messages, keyspace events and word of changed keys.
+//! What reaches clients unasked: published messages, keyspace events and word of changed keys. Also the
+//! order of blocked clients, and the parameters that `CONFIG SET` spreads among nodes.
 
 mod channels;
 mod events;

@@ -39,7 +39,7 @@ const IN_MEMORY: &str = "nothing is kept on disk";
 type Setting = (&'static str, Option<fn(&Session) -> String>, &'static str);
 
 #[rustfmt::skip]
-pub const READ_ONLY: &[Setting] = &[
+const READ_ONLY: &[Setting] = &[
     ("maxmemory", Some(|session| session.node.limits.budget_bytes.to_string()), BY_MEMORY),
     ("maxmemory-policy", Some(|session| redis_policy(session.node.settings().eviction).into()),
         "it follows from spec.eviction.policy and spec.eviction.onlyWithTtl (--eviction-policy for a node alone)"),

@@ -85,7 +85,7 @@ impl Error {
     }
 
     #[cold]
-    pub fn unknown_subcommand(args: Args<'_>) -> Self {
+    fn unknown_subcommand(args: Args<'_>) -> Self {
         let command = quote(&args[0]).to_uppercase();
         Self::new(format!("ERR unknown subcommand '{}'. Try {command} HELP.", quote(&args[1])))
     }

@@ -33,8 +33,8 @@ pub struct TimeUnit {
 impl TimeUnit {
     pub const EX: Self = Self { milliseconds: 1000, from_now: true };
     pub const PX: Self = Self { milliseconds: 1, from_now: true };
-    pub const EXAT: Self = Self { milliseconds: 1000, from_now: false };
-    pub const PXAT: Self = Self { milliseconds: 1, from_now: false };
+    const EXAT: Self = Self { milliseconds: 1000, from_now: false };
+    const PXAT: Self = Self { milliseconds: 1, from_now: false };
 
     pub fn named(word: &[u8]) -> Option<Self> {
         let units = [("ex", Self::EX), ("px", Self::PX), ("exat", Self::EXAT), ("pxat", Self::PXAT)];

@@ -21,7 +21,7 @@ use crate::messaging::Kind;
 use crate::node::{Node, all_vnodes, random_bytes};
 
 /// The version of Redis whose commands and replies a node follows.
-pub const REDIS_VERSION: &str = "7.2.0";
+const REDIS_VERSION: &str = "7.2.0";
 
 pub const COMMANDS: &[Command] = &[
     Command::task("info", -1, Flags::SCRIPTABLE, |caller, args, reply| {

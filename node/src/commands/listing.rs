@@ -9,7 +9,7 @@ use super::Error;
 use crate::data::Reading;
 
 /// The most that a header, a null or a number takes.
-pub const SCALAR_BYTES: usize = 40;
+const SCALAR_BYTES: usize = 40;
 /// The least that an element takes.
 const EMPTY_BYTES: usize = 6;
 

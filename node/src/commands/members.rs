@@ -12,7 +12,7 @@ use crate::data::Slot;
 use crate::glob;
 use crate::messaging::Class;
 
-pub const NOT_POSITIVE: Error = Error::fixed("ERR value is out of range, must be positive");
+const NOT_POSITIVE: Error = Error::fixed("ERR value is out of range, must be positive");
 const DEFAULT_SCAN_COUNT: u64 = 10;
 
 /// Zero or more. As in Redis, `error` also stands for what is no number at all.

@@ -1,5 +1,5 @@
 //! Commands that span vnodes: the whole cluster on the plain port, and this node's primaries on
-//! the cluster port.
+//! the cluster port. Also `WAIT` and `TIME`.
 
 use std::time::Duration;
 
