@@ -3,7 +3,7 @@
 use shoal_resp::{Args, Reply, parse_integer};
 
 use super::error::quote;
-use super::info::redis_policy;
+use super::info::{keeps_log, redis_policy};
 use super::survey::survey;
 use super::{Command, Error, Flags, is};
 use crate::client::{Port, Session};
@@ -33,7 +33,7 @@ pub const COMMANDS: &[Command] = &[
 
 const BY_MEMORY: &str = "it follows from spec.memory (--memory for a node alone)";
 const FIXED: &str = "it is fixed";
-const IN_MEMORY: &str = "nothing is kept on disk";
+const BY_PERSISTENCE: &str = "it follows from spec.persistence (a node alone keeps nothing on disk)";
 
 /// A name, how to read it where it may be shown, and why it cannot be set.
 type Setting = (&'static str, Option<fn(&Session) -> String>, &'static str);
@@ -60,8 +60,8 @@ const READ_ONLY: &[Setting] = &[
     ("tcp-keepalive", Some(|_| KEEPALIVE.as_secs().to_string()), FIXED),
     ("lua-time-limit", Some(|_| SCRIPT_TIMEOUT.as_millis().to_string()), FIXED),
     ("busy-reply-threshold", Some(|_| SCRIPT_TIMEOUT.as_millis().to_string()), FIXED),
-    ("save", Some(|_| String::new()), IN_MEMORY),
-    ("appendonly", Some(|_| "no".into()), IN_MEMORY),
+    ("save", Some(|_| String::new()), BY_PERSISTENCE),
+    ("appendonly", Some(|session| if keeps_log(session.node) { "yes" } else { "no" }.into()), BY_PERSISTENCE),
 ];
 
 fn get(session: &mut Session, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use shoal_map::{Eviction, EvictionPolicy, NodeId};
+use shoal_map::{Eviction, EvictionPolicy, NodeId, PersistenceMode};
 use shoal_resp::{Args, Reply, Value};
 use shoal_script::Sha;
 
@@ -148,16 +148,20 @@ pub fn redis_policy(eviction: Eviction) -> &'static str {
     }
 }
 
+/// What Redis calls `appendonly`.
+pub fn keeps_log(node: &Node) -> bool {
+    node.settings().persistence.is_some_and(|persistence| persistence.mode == PersistenceMode::Log)
+}
+
 fn persistence(session: &Session, fields: &mut Fields) {
     let disk = session.node.cluster.as_ref().and_then(|cluster| cluster.disk.as_ref());
     let Figures { loading, saving, snapshots, unsaved } = disk.map(Disk::figures).unwrap_or_default();
-    let mode = session.node.settings().persistence.map(|persistence| persistence.mode);
     fields.add("loading", u8::from(loading));
     fields.add("async_loading", 0);
     fields.add("rdb_changes_since_last_save", u8::from(unsaved));
     fields.add("rdb_bgsave_in_progress", u8::from(saving));
     fields.add("rdb_saves", snapshots);
-    fields.add("aof_enabled", u8::from(mode == Some(shoal_map::PersistenceMode::Log)));
+    fields.add("aof_enabled", u8::from(keeps_log(session.node)));
     fields.add("aof_rewrite_in_progress", 0);
 }
 
