@@ -45,8 +45,7 @@ impl Session {
         let profile = &mut *self.client.profile.lock();
         profile.name.clone_from(&self.name);
         (profile.db, profile.protocol, profile.monitoring) = (self.db, self.protocol, self.monitoring);
-        profile.subscriptions = Kind::ALL
-            .map(|kind| self.subscriptions(kind).map_or(0, |names| names.len()));
+        profile.subscriptions = Kind::ALL.map(|kind| self.subscriptions(kind).map_or(0, |names| names.len()));
         profile.queued = self.transaction.as_ref().map(|transaction| transaction.queued());
         let options = self.tracking.as_ref().map(|tracking| tracking.options.read());
         profile.tracking = options.as_ref().map(|options| options.redirect.unwrap_or(0));

@@ -18,8 +18,12 @@ use crate::routing::{self, Merge};
 
 pub const COMMANDS: &[Command] = &[
     Command::container("shoal.backup"),
-    Command::task("shoal.backup|scan", -3, Flags::ADMIN_NO_MULTI, |caller, args, reply| Box::pin(scan(caller, args, reply))),
-    Command::task("shoal.backup|key", 6, Flags::ADMIN_NO_MULTI, |caller, args, reply| Box::pin(key(caller, args, reply))),
+    Command::task("shoal.backup|scan", -3, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
+        Box::pin(scan(caller, args, reply))
+    }),
+    Command::task("shoal.backup|key", 6, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
+        Box::pin(key(caller, args, reply))
+    }),
     Command::internal("vnode.export", 2, Flags::PRIMARY_READ, vnode_export),
     Command::on_key("key.export", 4, Flags::INTERNAL.and(Flags::PRIMARY_READ), key_export),
 ];

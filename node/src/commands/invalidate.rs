@@ -24,12 +24,9 @@ pub const COMMANDS: &[Command] = &[
         Box::pin(by_key(caller, args, reply))
     })
     .keys_at(2, 2, 1),
-    Command::task(
-        "shoal.invalidate|pattern",
-        -3,
-        Flags::ADMIN_NO_MULTI,
-        |caller, args, reply| Box::pin(by_pattern(caller, args, reply)),
-    ),
+    Command::task("shoal.invalidate|pattern", -3, Flags::ADMIN_NO_MULTI, |caller, args, reply| {
+        Box::pin(by_pattern(caller, args, reply))
+    }),
     Command::on_key("key.invalidate", 2, Flags::INTERNAL.and(Flags::WRITE), key_invalidate),
     // The same, but other regions do not hear of it.
     Command::on_key("key.evict", 2, Flags::INTERNAL.and(Flags::WRITE), key_invalidate),

@@ -161,8 +161,7 @@ pub async fn replicas_holding(caller: &mut Caller, writes: &[(Vnode, Position)])
             Words::new(&[b"vnode.replicas", &at.term.0.to_le_bytes(), &at.offset.0.to_le_bytes()])
         };
         let requests: Vec<(Vnode, Words)> = some.iter().map(|(vnode, at)| (*vnode, words(at))).collect();
-        least = least
-            .min(Merge::integer(&caller.on_each_vnode(&requests, Merge::Least).await).unwrap_or(0));
+        least = least.min(Merge::integer(&caller.on_each_vnode(&requests, Merge::Least).await).unwrap_or(0));
     }
     least
 }

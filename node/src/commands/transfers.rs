@@ -30,8 +30,7 @@ pub const COMMANDS: &[Command] = &[
     })
     .keys_at(1, -1, 2),
     // Unlike `EXISTS` it asks a source, which must not be written over for a key that is only not cached.
-    Command::on_key("key.exists", 2, Flags::INTERNAL.and(Flags::PRIMARY), keys::exists)
-        .loading(),
+    Command::on_key("key.exists", 2, Flags::INTERNAL.and(Flags::PRIMARY), keys::exists).loading(),
 ];
 
 const SAME_OBJECT: Error = Error::fixed("ERR source and destination objects are the same");
@@ -136,7 +135,8 @@ async fn copy(caller: &mut Caller, args: Args<'_>, reply: &mut Reply<'_>) -> Res
         if is(option, "replace") {
             replace = true;
         } else {
-            to.db = database_argument(&args[options.next().filter(|_| is(option, "db")).ok_or(Error::SYNTAX)?])?;
+            to.db =
+                database_argument(&args[options.next().filter(|_| is(option, "db")).ok_or(Error::SYNTAX)?])?;
         }
     }
     if caller.session.port == Port::Cluster && to.db != 0 {
