@@ -5,13 +5,24 @@ use shoal_map::{Position, Vnode};
 use shoal_node::scan_file;
 use shoal_replication::{RANKS, Record, Standing};
 
+use crate::backups;
 use crate::peers::EFFECTS;
 
 const SNAPSHOT: &[u8] = include_bytes!("../../tests/local/persistence/version-1/00000002.snapshot");
 const LOG: &[u8] = include_bytes!("../../tests/local/persistence/version-1/00000002.log");
 
-/// A fuzzer cannot guess checksums, so the input is also tried as the block of a file that has the right ones.
+/// The one target has backups too.
 pub fn check(input: &[u8]) {
+    scan(input);
+    backups::check(input);
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    [disk_seeds(), backups::seeds()].concat()
+}
+
+/// A fuzzer cannot guess checksums, so the input is also tried as the block of a file that has the right ones.
+fn scan(input: &[u8]) {
     let keyring = Keyring::new(&[[7; 32]]).expect("the key is long enough");
     for (kind, keyring) in [(Kind::Snapshot, None), (Kind::Log, Some(&keyring))] {
         let _any_outcome = scan_file(input, kind, keyring);
@@ -25,7 +36,7 @@ fn file_of(block: &[u8], kind: Kind, keyring: Option<&Keyring>) -> Vec<u8> {
 }
 
 /// Whole files, and a block with each kind of record.
-pub fn seeds() -> Vec<Vec<u8>> {
+fn disk_seeds() -> Vec<Vec<u8>> {
     vec![SNAPSHOT.to_vec(), LOG.to_vec(), records()]
 }
 
@@ -55,7 +66,7 @@ mod tests {
     #[test]
     fn the_seeds_decode_and_their_mutations_do_not_panic() {
         assert_eq!(scan_file(&file_of(&records(), Kind::Log, None), Kind::Log, None).unwrap(), 6 * 3);
-        crate::mutate(&seeds(), check);
+        crate::mutate(&disk_seeds(), scan);
     }
 
     #[test]

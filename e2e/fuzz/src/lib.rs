@@ -1,6 +1,7 @@
 //! What must hold for any bytes that a client sends: nothing panics, the parser reads the same
 //! requests however they are cut, and the output is well-formed.
 
+mod backups;
 pub mod files;
 pub mod peers;
 mod seeds;
