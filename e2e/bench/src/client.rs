@@ -130,6 +130,11 @@ impl Client {
         self.receive(count)
     }
 
+    /// The same, for requests that only have to succeed.
+    pub fn perform(&mut self, requests: &[u8], count: usize) -> anyhow::Result<()> {
+        self.exchange(requests, count)?.into_iter().try_for_each(|reply| reply.successful().map(drop))
+    }
+
     pub fn send(&mut self, requests: &[u8]) -> anyhow::Result<()> {
         Ok(self.socket.write_all(requests)?)
     }
@@ -185,7 +190,7 @@ impl Client {
                 encode(&mut batch, words.into_iter().chain(options.iter().map(|word| word.as_bytes())));
                 count += 1;
             }
-            self.exchange(&batch, count)?.into_iter().try_for_each(|reply| reply.successful().map(drop))?;
+            self.perform(&batch, count)?;
         }
         Ok(())
     }

@@ -92,7 +92,7 @@ impl Target {
         Ok([requests as f64 / cpu_seconds, column("rps")?, column("p99_latency_ms")?])
     }
 
-    fn cpu_seconds(&self) -> anyhow::Result<f64> {
+    pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
         self.pids.iter().map(|pid| pid.cpu_seconds()).sum()
     }
 }

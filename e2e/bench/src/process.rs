@@ -101,6 +101,25 @@ impl Pid {
         self.status_bytes("VmHWM")
     }
 
+    /// The memory of the process and its children, with shared pages counted once.
+    pub fn family_bytes(self) -> anyhow::Result<f64> {
+        let share = |pid: &str| {
+            let rollup = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+            field(&rollup, "Pss").ok()?.trim_end_matches(" kB").parse::<f64>().ok()
+        };
+        let mut family = vec![self.0.to_string()];
+        for entry in std::fs::read_dir("/proc")?.flatten() {
+            let status = std::fs::read_to_string(entry.path().join("status")).unwrap_or_default();
+            if field(&status, "PPid").is_ok_and(|parent| parent == family[0]) {
+                family.push(entry.file_name().to_string_lossy().into_owned());
+            }
+        }
+        // A child may end at any moment.
+        let kibibytes: f64 = family.iter().filter_map(|pid| share(pid)).sum();
+        ensure!(kibibytes > 0.0, "cannot read the memory of process {}", self.0);
+        Ok(kibibytes * 1024.0)
+    }
+
     pub fn signal(self, name: &str) -> anyhow::Result<()> {
         // The shell's own `kill`, since a small system may have no other.
         output(Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, name, &self.0.to_string()])).map(drop)

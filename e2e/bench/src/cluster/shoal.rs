@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use super::{COPIES, Cluster, PRIMARIES};
 use crate::client::Client;
+use crate::load::Target;
 use crate::process::{Pid, Process};
 use crate::rig::{Rig, free_ports};
 
@@ -62,7 +63,8 @@ impl Shoal {
         self.folder.path().join("data").join(name).display().to_string()
     }
 
-    /// Replaces the further settings, and puts another `document` after the manifest.
+    /// Replaces the further settings, and puts another `document` after the manifest. Does not wait for
+    /// the nodes to have them.
     pub fn edit(&mut self, settings: &str, document: &str) -> anyhow::Result<()> {
         settings.clone_into(&mut self.settings);
         Ok(write_file(self.folder.path(), &format!("{}---\n{document}", manifest(self.nodes, settings)))?)
@@ -76,14 +78,9 @@ impl Shoal {
         (0..self.nodes).map(|node| self.base_port + node * PORTS_PER_NODE).collect()
     }
 
-    pub fn data_file(&self, name: &str) -> std::path::PathBuf {
-        self.folder.path().join("data").join(name)
-    }
-
-    /// Does not wait for the nodes to have the new settings.
-    pub fn configure(&mut self, settings: String) -> std::io::Result<()> {
-        self.settings = settings;
-        write_manifest(self.folder.path(), self.nodes, &self.settings)
+    /// The first node's plain port.
+    pub fn target(&self, keys: u64) -> anyhow::Result<Target> {
+        Ok(Target { port: self.base_port, pids: self.pids()?, keys, cluster: false })
     }
 
     /// Every node leads and holds its share, to within 1%, and no copy is left over.

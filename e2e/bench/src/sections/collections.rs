@@ -85,10 +85,7 @@ fn fill(client: &mut Client, command: &str, elements: u64, per_key: u64) -> anyh
             }
             encode(&mut batch, words.iter().map(String::as_bytes));
         }
-        client
-            .exchange(&batch, some.len())?
-            .into_iter()
-            .try_for_each(|reply| reply.successful().map(drop))?;
+        client.perform(&batch, some.len())?;
     }
     let (held, keys) = (client.key_count()?, elements / per_key);
     ensure!(held == keys, "the server kept {held} of {keys} keys");

@@ -1,8 +1,8 @@
 //! What keyspaces and warming cost the keys that have no source.
 
 use crate::client::Shape;
-use crate::cluster::{Cluster, Shoal};
-use crate::load::{KEYS, Target, Workload};
+use crate::cluster::Shoal;
+use crate::load::{KEYS, Workload};
 use crate::report::{Outcome, Table, count, ratio};
 use crate::rig::Rig;
 use crate::server::load_keys;
@@ -18,9 +18,9 @@ pub fn measure(rig: &Rig) -> anyhow::Result<Outcome> {
     let [none, other, same, inside] =
         [String::new(), beside("user:"), beside("kind:"), inside].map(|settings| {
             let cluster = Shoal::start_with(rig, 1, &settings)?;
-            let (port, pids, keys) = (cluster.plain_ports()[0], cluster.pids()?, rig.scaled(KEYS));
-            load_keys(port, keys, Shape::USUAL, &[])?;
-            anyhow::Ok((Target { port, pids, keys, cluster: false }, cluster))
+            let target = cluster.target(rig.scaled(KEYS))?;
+            load_keys(target.port, target.keys, Shape::USUAL, &[])?;
+            anyhow::Ok((target, cluster))
         });
     let clusters = [none?, other?, same?, inside?];
     let mut table = Table::new([

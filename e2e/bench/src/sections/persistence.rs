@@ -9,7 +9,6 @@ use crate::client::{Client, Shape, Values, encode};
 use crate::cluster::{Cluster, Shoal};
 use crate::load::{KEYS, Target, Workload};
 use crate::open_loop;
-use crate::process::Pid;
 use crate::report::{Goal, Outcome, Table, count, ratio};
 use crate::rig::{Rig, free_ports, wait_for};
 use crate::server::{Kind, Server, load_keys, valkey};
@@ -35,12 +34,10 @@ impl Subject {
     }
 
     fn target(&self, keys: u64) -> anyhow::Result<Target> {
-        Ok(match self {
-            Self::Shoal(shoal) => {
-                Target { port: shoal.plain_ports()[0], pids: shoal.pids()?, keys, cluster: false }
-            }
-            Self::Valkey { server, .. } => Target::server(server, keys),
-        })
+        match self {
+            Self::Shoal(shoal) => shoal.target(keys),
+            Self::Valkey { server, .. } => Ok(Target::server(server, keys)),
+        }
     }
 
     /// With the same keys in both, which a snapshot has.
@@ -111,7 +108,7 @@ fn while_saving(rig: &Rig, kind: Kind, target: &Target) -> anyhow::Result<[f64; 
     if kind == Kind::Valkey {
         let mut request = Vec::new();
         encode(&mut request, ["CONFIG", "SET", "save", "1 1"].map(str::as_bytes));
-        client.exchange(&request, 1)?.remove(0).successful()?;
+        client.perform(&request, 1)?;
     }
     let length = Duration::from_millis(rig.scaled(LENGTH_MILLIS));
     let load = || {
@@ -165,25 +162,4 @@ fn restart(rig: &Rig, mut subject: Subject, target: &Target) -> anyhow::Result<f
         client.text(&format!("TYPE {}", Shape::USUAL.key(0)))
     })?;
     Ok(started.elapsed().as_secs_f64())
-}
-
-impl Pid {
-    /// The memory of the process and its children, with shared pages counted once.
-    fn family_bytes(self) -> anyhow::Result<f64> {
-        let share = |pid: &str| {
-            let rollup = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
-            crate::process::field(&rollup, "Pss").ok()?.trim_end_matches(" kB").parse::<f64>().ok()
-        };
-        let mut family = vec![self.0.to_string()];
-        for entry in std::fs::read_dir("/proc")?.flatten() {
-            let status = std::fs::read_to_string(entry.path().join("status")).unwrap_or_default();
-            if crate::process::field(&status, "PPid").is_ok_and(|parent| parent == family[0]) {
-                family.push(entry.file_name().to_string_lossy().into_owned());
-            }
-        }
-        // A child may end at any moment.
-        let kibibytes: f64 = family.iter().filter_map(|pid| share(pid)).sum();
-        ensure!(kibibytes > 0.0, "cannot read the memory of process {}", self.0);
-        Ok(kibibytes * 1024.0)
-    }
 }

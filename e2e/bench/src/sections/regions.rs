@@ -140,13 +140,12 @@ fn throughput(rig: &Rig, pair: &[Shoal; 2]) -> anyhow::Result<[f64; 2]> {
     let (alone, requests) = (Shoal::start(rig)?, keys(rig) / 2);
     load_keys(alone.plain_ports()[0], keys(rig), Shape::USUAL, &[])?;
     let run = |cluster: &&Shoal| {
-        let (pids, keys) = (cluster.pids()?, keys(rig).div_ceil(VNODES as u64));
-        let cpu_seconds = || pids.iter().map(|pid| pid.cpu_seconds()).sum::<anyhow::Result<f64>>();
-        let (target, before) =
-            (Target { port: cluster.ports()[0], pids: pids.clone(), keys, cluster: true }, cpu_seconds()?);
+        let keys = keys(rig).div_ceil(VNODES as u64);
+        let target = Target { port: cluster.ports()[0], pids: cluster.pids()?, keys, cluster: true };
+        let before = target.cpu_seconds()?;
         target.measure(Workload::PIPELINED_SET, requests)?;
         wait_for_all(pair, "backlog_bytes", |bytes| bytes == 0)?;
-        Ok([requests as f64 / (cpu_seconds()? - before)])
+        Ok([requests as f64 / (target.cpu_seconds()? - before)])
     };
     [&pair[0], &alone].iter().try_for_each(|cluster| run(cluster).map(drop))?;
     Ok(rig.medians([&pair[0], &alone], run)?.map(|[figure]| figure))

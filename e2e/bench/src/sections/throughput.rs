@@ -4,7 +4,7 @@ use shoal_map::VNODES;
 
 use crate::chart::Chart;
 use crate::client::Shape;
-use crate::cluster::{self, Cluster, Shoal};
+use crate::cluster::{self, Shoal};
 use crate::load::{KEYS, Target, Workload};
 use crate::report::{Goal, Outcome, Table, count, ratio};
 use crate::rig::Rig;
@@ -58,12 +58,7 @@ pub fn comparison(workload: Workload, shoal: f64, valkey: f64, goal: Goal) -> [S
 
 pub fn forwarding(rig: &Rig) -> anyhow::Result<Outcome> {
     let cluster = Shoal::start(rig)?;
-    let target = Target {
-        port: cluster.plain_ports()[0],
-        pids: cluster.pids()?,
-        keys: rig.scaled(KEYS),
-        cluster: false,
-    };
+    let target = cluster.target(rig.scaled(KEYS))?;
     load_keys(target.port, target.keys, Shape::USUAL, &[])?;
     let mut table = Table::new(["through one node", "per second", "per CPU second of all nodes", "p99"]);
     for workload in Workload::ALL {

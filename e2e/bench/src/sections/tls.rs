@@ -2,7 +2,7 @@
 
 use super::throughput::comparison;
 use crate::client::Shape;
-use crate::cluster::{Cluster, Shoal};
+use crate::cluster::Shoal;
 use crate::load::{KEYS, Target, Workload};
 use crate::report::{Goal, Outcome, Table};
 use crate::rig::{Rig, free_ports};
@@ -11,7 +11,7 @@ use crate::server::{Server, load_keys, valkey};
 pub fn measure(rig: &Rig) -> anyhow::Result<Outcome> {
     // Only a cluster's nodes have a certificate.
     let (keys, cluster) = (rig.scaled(KEYS), Shoal::start_with(rig, 1, "")?);
-    let shoal = Target { port: cluster.plain_ports()[0], pids: cluster.pids()?, keys, cluster: false };
+    let shoal = cluster.target(keys)?;
     load_keys(shoal.port, keys, Shape::USUAL, &[])?;
 
     let (port, ca) = (free_ports(2)?, cluster.file("ca.crt"));

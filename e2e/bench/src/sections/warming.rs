@@ -72,13 +72,10 @@ fn record(rig: &Rig, source: &Source, keys: &[String]) -> anyhow::Result<Vec<u8>
     for some in keys.chunks(32) {
         let mut requests = Vec::new();
         some.iter().for_each(|key| encode(&mut requests, [&b"GET"[..], key.as_bytes()]));
-        client
-            .exchange(&requests, some.len())?
-            .into_iter()
-            .try_for_each(|reply| reply.successful().map(drop))?;
+        client.perform(&requests, some.len())?;
     }
     std::thread::sleep(Duration::from_secs(2));
-    wait_for("the history to be stored", || Ok(std::fs::read(cluster.data_file("history"))?))
+    wait_for("the history to be stored", || Ok(std::fs::read(cluster.file("history"))?))
 }
 
 /// As though the requests had come yesterday at this hour, which a benchmark cannot wait for.
@@ -110,8 +107,8 @@ impl Scene<'_> {
         let mut cluster = Shoal::start_with(self.rig, 3, &settings(self.source, None))?;
         let mut client = Client::connect(cluster.plain_ports()[0])?;
         if let Some(strategies) = strategies {
-            std::fs::write(cluster.data_file("history"), history)?;
-            cluster.configure(settings(self.source, Some(format!("strategies: [{strategies}]"))))?;
+            std::fs::write(cluster.file("history"), history)?;
+            cluster.edit(&settings(self.source, Some(format!("strategies: [{strategies}]"))), "")?;
             let deadline = Instant::now() + Client::TIMEOUT;
             while client.info("warming_enabled")? == 0 {
                 ensure!(Instant::now() < deadline, "the nodes did not begin to warm");
