@@ -11,14 +11,7 @@ use crate::harness::{Cache, scenario, text};
 fn a_node_fails_over_while_a_child_cannot_be_applied() -> Result<()> {
     scenario("failing-apply", |sandbox| {
         let (cache, load) = Cache::start(sandbox, json!({}))?;
-        sandbox.kubectl(&["create", "quota", "none", "--hard=count/poddisruptionbudgets.policy=0"])?;
-        eventually(|| {
-            ensure!(
-                sandbox.get("resourcequotas/none")?["status"]["used"].is_object(),
-                "the quota is not in force"
-            );
-            Ok(())
-        })?;
+        sandbox.forbid("count/poddisruptionbudgets.policy")?;
         sandbox.kubectl(&["delete", "poddisruptionbudget/cache"])?;
         let stalled = cache.wait_for("Stalled", "ApplyFailed")?;
         ensure!(text(&stalled["message"]).contains("quota"), "{stalled}");

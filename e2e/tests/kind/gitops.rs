@@ -160,9 +160,7 @@ fn reconciles_write_nothing(cache: Cache) -> Result<()> {
 }
 
 fn reconciles(cache: Cache) -> Result<u64> {
-    let (sandbox, leader) = (cache.sandbox, Operator(cache.sandbox).holder()?);
-    let (_, page) =
-        sandbox.api.request(&format!("/api/v1/namespaces/shoal-system/pods/{leader}:8080/proxy/metrics"))?;
+    let (sandbox, page) = (cache.sandbox, Operator(cache.sandbox).metrics()?);
     let series = ["shoal_operator_reconciles_total{", &sandbox.namespace, "success"];
     let line = page.lines().find(|line| series.iter().all(|part| line.contains(part)));
     Ok(line

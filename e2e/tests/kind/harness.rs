@@ -10,7 +10,7 @@ mod tools;
 mod usage;
 
 pub use api::{items, text};
-pub use cache::{Cache, is_ready};
+pub use cache::{Cache, await_reply, is_ready};
 pub use faults::{Undo, cut, freeze, signal};
 pub use health::{argo_health, kstatus};
 pub use operator::Operator;

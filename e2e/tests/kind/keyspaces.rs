@@ -2,10 +2,10 @@
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use shoal_e2e::{Endpoint, Reply, eventually};
+use shoal_e2e::{Reply, eventually};
 use shoal_map::NodeId;
 
-use crate::harness::{Cache, Sandbox, scenario, signal};
+use crate::harness::{Cache, Sandbox, await_reply, scenario, signal};
 
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../manifests/examples/keyspaces.yaml");
 const USER: u32 = 65534;
@@ -50,15 +50,6 @@ fn the_example_reads_and_writes_through_and_is_warm_again_after_losing_every_pod
             Ok(())
         })?;
         await_reply(&endpoint, &["GET", "user:ada"], &countess)
-    })
-}
-
-/// Each host learns of the database's Service in its own time, and a first connection may be slow.
-fn await_reply(endpoint: &Endpoint, command: &[&str], expected: &Reply) -> Result<()> {
-    eventually(|| {
-        let reply = endpoint.connect()?.call(command)?;
-        ensure!(reply == *expected, "{command:?} answered {reply:?}");
-        Ok(())
     })
 }
 

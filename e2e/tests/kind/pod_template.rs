@@ -26,8 +26,6 @@ fn a_wrong_template_costs_one_pod_at_most_and_a_right_one_reaches_all() -> Resul
     scenario("template", |sandbox| {
         let (cache, load) = Cache::start(sandbox, json!({}))?;
         let before = cache.processes()?;
-        let untouched =
-            || Ok::<_, anyhow::Error>(cache.processes()?.iter().filter(|it| before.contains(it)).count());
         let set = |template: Value| {
             let patch = json!([{"op": "add", "path": "/spec/podTemplate", "value": template}]).to_string();
             sandbox.kubectl(&["patch", "cc/cache", "--type", "json", "--patch", &patch])
@@ -41,12 +39,12 @@ fn a_wrong_template_costs_one_pod_at_most_and_a_right_one_reaches_all() -> Resul
             set(json!({"spec": spec}))?;
             stalls(cache, "PodTemplateRefused", says)?;
         }
-        ensure!(untouched()? == 3, "a pod was replaced for a template that was refused");
+        ensure!(cache.survivors(&before)? == 3, "a pod was replaced for a template that was refused");
 
         set(json!({"spec": {"containers": [sidecar("exit 3")]}}))?;
         stalls(cache, "SidecarFailing", "container shipper of cache-2")?;
         throughout(Duration::from_secs(5), || {
-            ensure!(untouched()? == 2, "the rollout went on past a pod whose sidecar fails");
+            ensure!(cache.survivors(&before)? == 2, "the rollout went on past a pod whose sidecar fails");
             Ok(())
         })?;
 
@@ -90,11 +88,7 @@ fn verify_pod(pod: &Value) -> Result<()> {
 #[test]
 fn the_service_follows_the_spec_and_pods_that_are_refused_are_explained() -> Result<()> {
     scenario("service", |sandbox| {
-        sandbox.kubectl(&["create", "quota", "none", "--hard=pods=0"])?;
-        eventually(|| {
-            ensure!(sandbox.get("resourcequotas/none")?["status"]["used"].is_object());
-            Ok(())
-        })?;
+        sandbox.forbid("pods")?;
         let service = json!({"type": "NodePort", "annotations": {"example.com/internal": "true"}});
         let cache = Cache::apply(sandbox, "cache", json!({"nodes": 1, "service": service}))?;
         let becomes = |kind: &str, annotation: Value| {

@@ -2,10 +2,10 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shoal_e2e::{Endpoint, Reply, eventually};
+use shoal_e2e::{Reply, eventually};
 use shoal_map::NodeId;
 
-use crate::harness::{Cache, scenario_pair};
+use crate::harness::{Cache, await_reply, scenario_pair};
 
 /// As the manual says: copy the peer's CA, and name its Service.
 fn join(cache: Cache<'_>, peer: Cache<'_>) -> Result<()> {
@@ -17,15 +17,6 @@ fn join(cache: Cache<'_>, peer: Cache<'_>) -> Result<()> {
     let address = format!("{}-regions.{}.svc:6383", peer.name, peer.sandbox.namespace);
     let peer = json!({"name": peer.name, "address": address, "caFrom": {"name": peer.name, "key": "ca.crt"}});
     cache.edit(json!({"regions": {"name": cache.name, "peers": [peer]}}))
-}
-
-/// Every command here is safe to repeat.
-fn await_reply(endpoint: &Endpoint, command: &[&str], expected: &Reply) -> Result<()> {
-    eventually(|| {
-        let reply = endpoint.connect()?.call(command)?;
-        ensure!(reply == *expected, "{command:?} answered {reply:?}");
-        Ok(())
-    })
 }
 
 #[test]

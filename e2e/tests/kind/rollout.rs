@@ -86,21 +86,22 @@ fn an_image_that_does_not_exist_costs_one_pod_until_it_is_reverted() -> Result<(
     scenario("bad-image", |sandbox| {
         let (cache, load) = Cache::start(sandbox, json!({}))?;
         let before = cache.processes()?;
-        let untouched =
-            || Ok::<_, anyhow::Error>(cache.processes()?.iter().filter(|it| before.contains(it)).count());
 
         cache.edit(json!({"image": MISSING_IMAGE}))?;
         let stalled = cache.wait_for("Stalled", "NodeCannotStart")?;
         ensure!(text(&stalled["message"]).contains(MISSING_IMAGE), "{stalled}");
         throughout(Duration::from_secs(3), || {
-            ensure!(untouched()? == 2 && cache.pods()?.iter().filter(|pod| is_ready(pod)).count() == 2);
+            ensure!(
+                cache.survivors(&before)? == 2
+                    && cache.pods()?.iter().filter(|pod| is_ready(pod)).count() == 2
+            );
             Ok(())
         })?;
         load.writer.advance()?;
 
         cache.edit(json!({"image": null}))?;
         cache.converge()?;
-        ensure!(untouched()? == 2, "more than one pod was replaced");
+        ensure!(cache.survivors(&before)? == 2, "more than one pod was replaced");
         load.verify().map(drop)
     })
 }

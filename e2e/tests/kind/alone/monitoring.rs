@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use shoal_e2e::{eventually, throughout};
 
-use crate::harness::{Cache, Operator, Sandbox, items, scenario_alone, text};
+use crate::harness::{Cache, Operator, Sandbox, items, scenario_alone};
 
 const DEFINITION: &str = "podmonitors.monitoring.coreos.com";
 
@@ -140,16 +140,9 @@ fn verify_idle(cache: Cache) -> Result<()> {
     })
 }
 
-fn page(sandbox: &Sandbox, namespace: &str, pod: &str, port: u16) -> Result<String> {
-    let path = format!("/api/v1/namespaces/{namespace}/pods/{pod}:{port}/proxy/metrics");
-    let (code, body) = sandbox.api.request(&path)?;
-    ensure!(code == 200, "GET {path} answered {code}: {body}");
-    Ok(body)
-}
-
 fn verify_node_page(cache: Cache) -> Result<()> {
     let namespace = &cache.sandbox.namespace;
-    let page = page(cache.sandbox, namespace, "cache-0", 6382)?;
+    let page = cache.sandbox.api.metrics(namespace, "cache-0", 6382)?;
     let labels = format!(r#"shoal_namespace="{namespace}",shoal_cluster="cache",shoal_node="cache-0""#);
     ensure!(page.contains(&format!("shoal_cpu_requested_cores{{{labels}}} 0.05\n")), "{page}");
     Ok(())
@@ -157,8 +150,7 @@ fn verify_node_page(cache: Cache) -> Result<()> {
 
 /// The leader's, for this test's namespace.
 fn operator_series(sandbox: &Sandbox) -> Result<Vec<String>> {
-    let leader = Operator(sandbox).leader()?["metadata"].take();
-    let page = page(sandbox, text(&leader["namespace"]), text(&leader["name"]), 8080)?;
+    let page = Operator(sandbox).metrics()?;
     ensure!(page.contains("\nshoal_operator_leader 1\n"), "{page}");
     Ok(page.lines().filter(|line| line.contains(&sandbox.namespace)).map(str::to_owned).collect())
 }

@@ -29,6 +29,17 @@ impl Api {
         self.exchange(&format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n"))
     }
 
+    /// The page that a pod serves to Prometheus.
+    pub fn metrics(&self, namespace: &str, pod: &str, port: u16) -> Result<String> {
+        self.body(&format!("/api/v1/namespaces/{namespace}/pods/{pod}:{port}/proxy/metrics"))
+    }
+
+    fn body(&self, path: &str) -> Result<String> {
+        let (code, body) = self.request(path)?;
+        ensure!(code == 200, "GET {path} answered {code}: {body}");
+        Ok(body)
+    }
+
     pub fn patch(&self, path: &str, patch: &Value) -> Result<()> {
         let patch = patch.to_string();
         let headers =
@@ -59,9 +70,7 @@ impl Api {
             Some("leases") => "apis/coordination.k8s.io/v1",
             _ => "api/v1",
         };
-        let (code, body) = self.request(&format!("/{group}/namespaces/{namespace}/{path}"))?;
-        ensure!(code == 200, "GET {path} answered {code}: {body}");
-        Ok(serde_json::from_str(&body)?)
+        Ok(serde_json::from_str(&self.body(&format!("/{group}/namespaces/{namespace}/{path}"))?)?)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use k8s_openapi::ByteString;
 use serde_json::{Value, json};
-use shoal_e2e::{Dataset, Endpoint, Record, Writer, eventually, eventually_within};
+use shoal_e2e::{Dataset, Endpoint, Record, Reply, Writer, eventually, eventually_within};
 use shoal_map::{Map, MemberState, NodeId};
 
 use super::api::{items, text};
@@ -137,6 +137,11 @@ impl<'a> Cache<'a> {
         Ok(self.pods()?.into_iter().map(identify).collect())
     }
 
+    /// How many of some earlier [`Self::processes`] still run.
+    pub fn survivors(self, before: &[(Value, Value)]) -> Result<usize> {
+        Ok(self.processes()?.iter().filter(|it| before.contains(it)).count())
+    }
+
     /// Kills a node's process, and waits until the map no longer counts on it.
     pub fn kill(self, node: NodeId) -> Result<()> {
         self.replace(node, || signal(&self.pod(node)?, "SIGKILL"))
@@ -207,6 +212,16 @@ impl<'a> Cache<'a> {
             Ok(map)
         })
     }
+}
+
+/// Repeats the command, so that must be safe. Each host learns of a Service in its own time, and a first
+/// connection may be slow.
+pub fn await_reply(endpoint: &Endpoint, command: &[&str], expected: &Reply) -> Result<()> {
+    eventually(|| {
+        let reply = endpoint.connect()?.call(command)?;
+        ensure!(reply == *expected, "{command:?} answered {reply:?}");
+        Ok(())
+    })
 }
 
 /// As the endpoints of a Service see it.

@@ -39,6 +39,11 @@ impl Operator<'_> {
         })
     }
 
+    /// The leader's.
+    pub fn metrics(self) -> Result<String> {
+        self.0.api.metrics(NAMESPACE, text(&self.leader()?["metadata"]["name"]), 8080)
+    }
+
     pub fn stop(self) -> Result<()> {
         self.scale(0)
     }

@@ -5,6 +5,7 @@ use std::sync::{Mutex, PoisonError, RwLock};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
+use shoal_e2e::eventually;
 
 use super::api::Api;
 use super::operator::Operator;
@@ -68,6 +69,18 @@ impl Sandbox {
 
     pub fn get(&self, path: &str) -> Result<Value> {
         self.api.get(&self.namespace, path)
+    }
+
+    /// Puts a quota named `none` in force, which allows none of `resource`.
+    pub fn forbid(&self, resource: &str) -> Result<()> {
+        self.kubectl(&["create", "quota", "none", &format!("--hard={resource}=0")])?;
+        eventually(|| {
+            ensure!(
+                self.get("resourcequotas/none")?["status"]["used"].is_object(),
+                "the quota is not in force"
+            );
+            Ok(())
+        })
     }
 
     /// Makes a Service with this spec that leads from the loopback address to the plain port.
