@@ -1,10 +1,10 @@
 //! Bitmaps and HyperLogLogs.
 
-use crate::process::Node;
+use crate::process::check;
 
 #[test]
 fn bits_are_set_counted_found_and_combined() {
-    Node::start(&[]).connect().check(
+    check(
         "
         SETBIT b 1 1 => :0
         SETBIT b 7 1 => :0
@@ -40,7 +40,7 @@ fn bits_are_set_counted_found_and_combined() {
 
 #[test]
 fn fields_wrap_saturate_or_fail() {
-    Node::start(&[]).connect().check(
+    check(
         "
         BITFIELD f GET u8 0 => *[:0]
         EXISTS f => :0
@@ -58,7 +58,7 @@ fn fields_wrap_saturate_or_fail() {
 
 #[test]
 fn a_bitmap_cannot_outgrow_the_limit_on_values() {
-    Node::start(&[]).connect().check(
+    check(
         "
         SETBIT b 4294967295 1 => -ERR string exceeds maximum allowed size...
         BITFIELD b SET u8 0 1 SET u8 4000000000 1 => -ERR string exceeds maximum allowed size...
@@ -73,7 +73,7 @@ fn estimates_agree_with_redis_both_sparse_and_dense() {
     let elements =
         |range: std::ops::Range<usize>| range.map(|index| format!(" element{index}")).collect::<String>();
     let (few, many) = (elements(0..500), elements(400..4000));
-    Node::start(&[]).connect().check(&format!(
+    check(&format!(
         "
         PFADD few{few} => :1
         PFADD few element7 => :0

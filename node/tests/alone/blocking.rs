@@ -1,6 +1,6 @@
 //! Pops that wait.
 
-use crate::process::{Client, Node, eventually};
+use crate::process::{Client, Node, check, eventually};
 
 /// Returns once the command has found nothing and is waiting.
 fn block(node: &Node, command: &str) -> Client {
@@ -13,7 +13,7 @@ fn block(node: &Node, command: &str) -> Client {
 
 #[test]
 fn a_pop_waits_only_when_it_must_and_may() {
-    Node::start(&[]).connect().check(
+    check(
         "
         RPUSH l a b c => :3
         ZADD z 1 one 2 two => :2

@@ -2,11 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::process::{Client, Node, eventually, noise};
-
-fn check(script: &str) {
-    Node::start(&[]).connect().check(script);
-}
+use crate::process::{Client, Node, check, eventually, noise};
 
 /// Runs `command` with the words that `words` gives for each number of `numbers`.
 fn bulk(
@@ -42,9 +38,9 @@ fn hashes() {
         HSCAN h 0 COUNT 0 => -ERR syntax error
         HSCAN h x => -ERR invalid cursor
         HSCAN none 0 => *[$0 *[]]
-        EXPIRE h 100 => :1
+        EXPIREAT h 4000000000 => :1
         HDEL h a c none => :2
-        TTL h => :100
+        EXPIRETIME h => :4000000000
         HRANDFIELD h => $b
         HRANDFIELD h 5 => *[$b]
         HRANDFIELD h -2 WITHVALUES => *[$b $-999.5 $b $-999.5]
@@ -210,11 +206,11 @@ fn large_collections_answer_as_small_ones_do() {
     assert_eq!(bulk(&mut client, "RPUSH l", 0..5000, |n| (n % 1000).to_string()), ":5000");
     assert_eq!(bulk(&mut client, "ZADD z", 0..5000, |n| format!("{} m{n:04}", n / 10)), ":5000");
     client.check(
-        "EXPIRE h 100 => :1
+        "EXPIREAT h 4000000000 => :1
         HINCRBY h f4321 1 => :4322
         HDEL h f1 f1 => :1
         HLEN h => :4999
-        TTL h => :100
+        EXPIRETIME h => :4000000000
         LPOS l 7 RANK -2 COUNT 2 => *[:3007 :2007]
         LREM l 0 7 => :5
         LINSERT l BEFORE 500 x => :4996

@@ -1,10 +1,6 @@
 //! Replies, against what Redis gives.
 
-use crate::process::{Node, encode, eventually};
-
-fn check(script: &str) {
-    Node::start(&[]).connect().check(script);
-}
+use crate::process::{Node, check, encode, eventually};
 
 #[test]
 fn strings_are_stored_and_changed_in_part() {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::process::{Client, Node};
+use crate::process::{Client, Node, check};
 
 /// The keys, and how many pages they came in.
 fn scan(client: &mut Client, options: &str) -> (Vec<String>, usize) {
@@ -21,7 +21,7 @@ fn scan(client: &mut Client, options: &str) -> (Vec<String>, usize) {
 
 #[test]
 fn a_few_keys_are_listed_in_one_call() {
-    Node::start(&[]).connect().check(
+    check(
         "
         SCAN 0 => *[$0 *[]]
         RANDOMKEY => $-1
@@ -61,7 +61,7 @@ fn a_scan_gives_each_key_once_however_keys_are_spread() {
 
 #[test]
 fn object_and_memory_say_what_the_store_knows() {
-    Node::start(&[]).connect().check(
+    check(
         "
         OBJECT ENCODING k => $-1
         MEMORY USAGE k => $-1

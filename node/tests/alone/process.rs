@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub const PATIENCE: Duration = Duration::from_secs(90);
+const PATIENCE: Duration = Duration::from_secs(90);
 
 pub struct Node {
     pub child: Child,
@@ -120,6 +120,11 @@ impl Client {
             assert!(matches, "{command}\n   gave: {reply}\n wanted: {expected}");
         }
     }
+}
+
+/// [`Client::check`], on a new node.
+pub fn check(script: &str) {
+    Node::start(&[]).connect().check(script);
 }
 
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {

@@ -1,12 +1,12 @@
 //! `EVAL` and `SCRIPT`.
 
-use crate::process::{Node, encode, eventually};
+use crate::process::{Node, check, encode, eventually};
 
 const ONE: &str = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";
 
 #[test]
 fn scripts_call_commands_on_declared_and_undeclared_keys() {
-    Node::start(&[]).connect().check(
+    check(
         r##"
         EVAL "return redis.call('set', KEYS[1], ARGV[1] * 1.5)" 1 a 3 => +OK
         EVAL "return redis.call('mget', ARGV[1], 'b')" 0 a => *[$4.5 $-1]
@@ -98,7 +98,9 @@ fn an_endless_script_holds_up_nobody_and_is_killed_or_stopped() {
     assert!(stuck.reply().starts_with("-ERR Script killed by user"));
 
     stuck.send(&encode(&[b"EVAL", b"redis.call('set', 'a', 1) while true do pcall(error) end", b"1", b"a"]));
-    eventually("the script has written", || other.inline("SCRIPT KILL").starts_with("-UNKILLABLE"));
+    // Until it has written it can be killed, and its key cannot be read.
+    eventually("the script has written", || other.inline("INFO shoal").contains("shoal_keys_held:2"));
+    other.check("SCRIPT KILL => -UNKILLABLE...");
     assert!(stuck.reply().starts_with("-ERR the script was stopped at the limit of 5 s"));
     other.check("GET a => $1");
 }

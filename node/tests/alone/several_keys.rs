@@ -1,10 +1,10 @@
 //! Commands over several keys, each in its own vnode.
 
-use crate::process::{Client, Node, noise};
+use crate::process::{Client, Node, check, noise};
 
 #[test]
 fn values_change_names_and_databases_with_their_deadlines() {
-    Node::start(&[]).connect().check(
+    check(
         "
         RENAME a b => -ERR no such key
         SET a one PXAT 4000000000000 => +OK
@@ -43,7 +43,7 @@ fn values_change_names_and_databases_with_their_deadlines() {
 
 #[test]
 fn elements_move_only_when_both_types_are_right() {
-    Node::start(&[]).connect().check(
+    check(
         "
         SET text v => +OK
         RPUSH a 1 2 3 => :3
@@ -76,7 +76,7 @@ fn elements_move_only_when_both_types_are_right() {
 
 #[test]
 fn sets_and_sorted_sets_are_combined() {
-    Node::start(&[]).connect().check(
+    check(
         "
         SADD s a b c => :3
         SADD t b d => :2
@@ -119,7 +119,7 @@ fn sets_and_sorted_sets_are_combined() {
 
 #[test]
 fn sort_follows_patterns_to_other_keys() {
-    Node::start(&[]).connect().check(
+    check(
         "
         RPUSH l 10 9 -1.5 => :3
         SORT l => *[$-1.5 $9 $10]
@@ -141,7 +141,7 @@ fn sort_follows_patterns_to_other_keys() {
 
 #[test]
 fn the_longest_common_subsequence_is_found_with_its_places() {
-    Node::start(&[]).connect().check(
+    check(
         "
         MSET a shoal-of-fish b school-fish => +OK
         LCS a b => $shoo-fish

@@ -1,10 +1,10 @@
 //! `MULTI`, `EXEC` and `WATCH`.
 
-use crate::process::{Node, eventually};
+use crate::process::{Node, check, eventually};
 
 #[test]
 fn a_transaction_runs_its_commands_in_order_and_keeps_their_errors() {
-    Node::start(&[]).connect().check(
+    check(
         "
         EXEC => -ERR EXEC without MULTI
         MULTI => +OK
