@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use shoal_e2e::{Client, Endpoint, Reply, eventually};
 
-use crate::support::{Dev, secret};
+use crate::support::{Dev, call, secret};
 
 const PASSWORD: &str = "hush-hush";
 
@@ -50,7 +50,7 @@ fn spell(reply: &Reply) -> String {
 }
 
 fn ask(client: &mut Client, command: &str) -> Result<String> {
-    Ok(spell(&client.call(&command.split(' ').collect::<Vec<_>>())?))
+    Ok(spell(&call(client, command)?))
 }
 
 /// Each line is a command, `=>` and its reply, or with no command the next message. A reply that ends

@@ -210,8 +210,7 @@ fn the_size_and_the_cooldown_outlive_the_operator() -> Result<()> {
     merge(&mut more, &queries(json!({"cpu": "2"})));
     let (_prometheus, mut dev) = start(more)?;
     let before = expect(&dev, 4, "True CoolingDown", "CPU")?;
-    send(Signal::TERM, dev.pid())?;
-    dev.wait_for_exit()?;
+    dev.stop()?;
 
     dev.run_again()?;
     expect(&dev, 4, "False Settling", "")?;

@@ -6,40 +6,15 @@ mod online;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
-use shoal_e2e::{Client, Dataset, Reply, eventually};
+use shoal_e2e::{Client, Dataset, Reply};
 
 use crate::encryption::{await_keys, encrypted, keys_from};
-use crate::keyspaces::{await_reply, call, check, writing};
-use crate::support::{Dev, Node, Ports, Postgres, program};
-
-/// A node alone.
-struct Alone(Child, Ports);
-
-impl Alone {
-    fn start() -> Result<Self> {
-        let (ports, mut command) = (Ports::claim()?, Command::new(program("shoal-node")?));
-        command.args(["--port", &ports.base.to_string(), "--threads", "1", "--exit-with-stdin"]);
-        let alone =
-            Self(command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, ports);
-        eventually(|| alone.node().client())?;
-        Ok(alone)
-    }
-
-    fn node(&self) -> Node {
-        self.1.node(0)
-    }
-}
-
-impl Drop for Alone {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
+use crate::keyspaces::writing;
+use crate::support::{Alone, Dev, Node, Postgres, await_reply, call, check, program};
 
 /// What the program printed, which is the error if it failed.
 fn operator(words: &str, file: &Path, url: &str) -> Result<String> {

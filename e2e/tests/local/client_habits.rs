@@ -1,50 +1,15 @@
 //! What well-known clients and frameworks rely on, with their keys and connections on different nodes.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
-use std::process::{Command, Stdio};
+use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
-use shoal_e2e::{Client, Dataset, PATIENCE, Reply, eventually};
+use shoal_e2e::{Dataset, Reply};
 
-use crate::support::{Dev, Node, Ports, program};
+use crate::support::{Alone, Dev, Lines, call, text};
 
 const NODES: usize = 3;
-
-/// A connection read line by line, for replies in RESP3.
-struct Lines(BufReader<TcpStream>);
-
-impl Lines {
-    fn connect(node: Node) -> Result<Self> {
-        let stream = TcpStream::connect(node.plain().address)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        Ok(Self(BufReader::new(stream)))
-    }
-
-    /// Sends inline commands, and returns the lines up to `last`, joined by spaces.
-    fn exchange(&mut self, commands: &str, last: &str) -> Result<String> {
-        self.0.get_mut().write_all(commands.as_bytes())?;
-        let mut lines = Vec::new();
-        while lines.last().is_none_or(|line| line != last) {
-            let line = (&mut self.0).lines().next().with_context(|| format!("closed after {lines:?}"))?;
-            lines.push(line.with_context(|| format!("no {last} after {lines:?}"))?);
-        }
-        Ok(lines.join(" "))
-    }
-}
-
-fn call(client: &mut Client, command: &str) -> Result<Reply> {
-    client.call(&command.split(' ').collect::<Vec<_>>())
-}
-
-fn text(client: &mut Client, command: &str) -> Result<String> {
-    match call(client, command)? {
-        Reply::Text(text) => Ok(text),
-        other => bail!("{command} answered {other:?}"),
-    }
-}
 
 /// One key whose primary is each node.
 fn spread_keys(dev: &Dev, name: &str) -> Result<[String; NODES]> {
@@ -54,18 +19,15 @@ fn spread_keys(dev: &Dev, name: &str) -> Result<[String; NODES]> {
 
 #[test]
 fn hello_logs_in_and_chooses_the_protocol_at_once() -> Result<()> {
-    let (ports, mut password) = (Ports::claim()?, tempfile::NamedTempFile::new()?);
+    let mut password = tempfile::NamedTempFile::new()?;
     password.write_all(b"sesame")?;
-    let mut command = Command::new(program("shoal-node")?);
-    command.args(["--exit-with-stdin", "--port", &ports.base.to_string(), "--password-file"]);
-    let mut process = command.arg(password.path()).stdin(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-    let mut client = eventually(|| Lines::connect(ports.node(0)))?;
+    let alone = Alone::start_with(&["--password-file", &password.path().to_string_lossy()])?;
+    let mut client = Lines::connect(alone.node())?;
 
     let greeting = client.exchange("HELLO 3 AUTH default sesame\r\nPING\r\n", "+PONG")?;
     assert!(greeting.starts_with("%7 $6 server $5 redis $7 version"), "{greeting}");
     assert!(greeting.contains("proto :3 $2 id :") && greeting.contains("mode $10 standalone"), "{greeting}");
     assert!(client.exchange("HELLO 4\r\nPING\r\n", "+PONG")?.starts_with("-NOPROTO "));
-    process.wait()?;
     Ok(())
 }
 

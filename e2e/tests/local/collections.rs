@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::{Background, Client, Reply, eventually};
 
-use crate::support::{Dev, Node};
+use crate::support::{Dev, Node, call};
 
 /// Sizes for the packed form, for one that fits a chunk of a snapshot, and for one sent in pieces.
 const SIZES: [usize; 3] = [10, 600, 10_000];
@@ -54,7 +54,7 @@ fn verify(node: Node, steps: usize) -> Result<()> {
         let expected: Vec<_> = (first..first + size).map(|number| format!("element-{number}")).collect();
         for read in ["HVALS HSET:@", "LRANGE RPUSH:@ 0 -1", "SMEMBERS SADD:@", "ZRANGE ZADD:@ 0 -1"] {
             let read = read.replace('@', &format!("{group}:{size}"));
-            let Reply::Array(mut held) = client.call(&read.split(' ').collect::<Vec<_>>())? else {
+            let Reply::Array(mut held) = call(&mut client, &read)? else {
                 anyhow::bail!("{read} gave no array")
             };
             if !read.contains("RANGE") {

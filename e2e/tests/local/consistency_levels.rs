@@ -11,8 +11,11 @@ use crate::support::{Dev, Node};
 
 /// `None` when the read is refused or held.
 fn read_at(level: &str, node: Node, key: &str) -> Result<Option<Reply>> {
-    let mut client = node.plain().connect_within(Duration::from_secs(1))?;
-    eventually(|| client.expect_ok(&["SHOAL.CONSISTENCY", level]))?;
+    // Each attempt has a new connection, or a late OK would be taken for the reply to the read.
+    let mut client = eventually(|| {
+        let mut client = node.plain().connect_within(Duration::from_secs(1))?;
+        client.expect_ok(&["SHOAL.CONSISTENCY", level]).map(|()| client)
+    })?;
     Ok(client.call(&["GET", key]).ok().filter(|reply| !reply.is_error("")))
 }
 

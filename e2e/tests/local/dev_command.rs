@@ -68,10 +68,7 @@ fn growing_onto_a_busy_port_stalls_until_it_is_free() -> Result<()> {
     let mut dev = Dev::start(json!({"nodes": 1}))?;
     let squatter = TcpListener::bind(dev.node(1).plain().address)?;
     dev.edit(json!({"nodes": 2}))?;
-    assert_eq!(
-        dev.wait_for(|status| status.holds("Stalled").map(drop))?.holds("Stalled")?,
-        "NodeCannotStart"
-    );
+    assert_eq!(dev.wait_for_condition("Stalled")?, "NodeCannotStart");
     dev.wait_to_print(&format!("port {}", dev.node(1).port))?;
     drop(squatter);
     dev.wait_ready()?;

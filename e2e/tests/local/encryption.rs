@@ -11,8 +11,7 @@ use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
 use shoal_e2e::{Client, Reply, eventually};
 
-use crate::keyspaces::{call, check};
-use crate::support::{Dev, merge, secret};
+use crate::support::{Dev, call, check, merge, secret};
 
 const OLD_KEY: &str = "an old key, of thirty-two bytes or more";
 const NEW_KEY: &str = "a newer key, of thirty-two bytes or more";

@@ -55,7 +55,7 @@ fn a_frozen_node_is_failed_over_and_acts_on_nothing_old_when_it_thaws() -> Resul
 
     let epoch = dev.status()?.cluster.epoch;
     dev.signal_node(Signal::STOP, 2)?;
-    dev.wait_for(|status| status.holds("Degraded").map(drop))?;
+    dev.wait_for_condition("Degraded")?;
     eventually(|| survivor.expect_ok(&["MSET", &register, "new", &counter, "100"]))?;
     load.advance()?;
     // These wait in its sockets, and are the first thing that it sees.
@@ -90,7 +90,7 @@ fn strong_refuses_writes_without_a_quorum_and_eventual_goes_on() -> Result<()> {
     let mut client = dev.node(0).client()?;
     client.expect_ok(&["SET", &key, "before"])?;
     dev.signal_node(Signal::STOP, 1)?;
-    dev.wait_for(|status| status.holds("Degraded").map(drop))?;
+    dev.wait_for_condition("Degraded")?;
     eventually(|| {
         let reply = client.call(&["SET", &format!("{key}probe"), "during"])?;
         ensure!(reply.is_refusal(), "{reply:?}");
@@ -107,7 +107,7 @@ fn strong_refuses_writes_without_a_quorum_and_eventual_goes_on() -> Result<()> {
         ])
     })?;
     assert_eq!(dev.node(0).client()?.call(&["GET", &key])?, Reply::text("before"));
-    dev.wait_for(|status| status.holds("Degraded").map(drop)).map(drop)
+    dev.wait_for_condition("Degraded").map(drop)
 }
 
 #[test]

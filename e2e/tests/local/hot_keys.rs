@@ -1,15 +1,13 @@
 //! Keys that are read so often that every node answers for them.
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use shoal_e2e::{Background, Client, PATIENCE, Reply, eventually};
+use shoal_e2e::{Background, Client, Reply, eventually};
 
-use crate::support::{Dev, Node, Redis, merge, secret, send};
+use crate::support::{Dev, Lines, Node, Redis, merge, secret, send};
 
 /// No replica can answer in a hot copy's place, and even a busy machine reads faster than this.
 fn spec(patch: Value) -> Value {
@@ -186,23 +184,17 @@ fn strong_and_isolated_reads_pass_a_copy_by_and_a_caching_client_is_told_of_chan
         );
     }
 
-    let stream = TcpStream::connect(scene.dev.node(0).plain().address)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    let mut lines = BufReader::new(&stream).lines();
-    let mut skip_to = |wanted: &str| -> Result<()> {
-        while lines.next().context("closed")?? != wanted {}
-        Ok(())
-    };
-    (&stream).write_all(b"HELLO 3\r\nCLIENT TRACKING ON\r\n")?;
+    let mut cache = Lines::connect(scene.dev.node(0))?;
+    cache.exchange("HELLO 3\r\nCLIENT TRACKING ON\r\n", "+OK")?;
     eventually(|| {
         let before = scene.reader.hot_reads()?;
-        (&stream).write_all(format!("GET {key}\r\n").as_bytes())?;
-        skip_to("value")?;
+        cache.exchange(&format!("GET {key}\r\n"), "value")?;
         ensure!(scene.reader.hot_reads()? > before, "the primary answered");
         Ok(())
     })?;
     scene.writer.expect_ok(&["SET", &key, "later"])?;
-    skip_to("invalidate").and_then(|()| skip_to(&key))
+    cache.exchange("", "invalidate")?;
+    cache.exchange("", &key).map(drop)
 }
 
 #[test]

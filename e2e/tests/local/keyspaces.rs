@@ -10,9 +10,9 @@ mod rules;
 mod through;
 mod warming;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shoal_e2e::{Client, Reply, eventually};
+use shoal_e2e::eventually;
 
 use crate::support::{Dev, Node, Postgres, merge, secret};
 
@@ -47,43 +47,9 @@ fn in_front_of(postgres: &Postgres, spec: Value) -> Result<Dev> {
     Dev::start_with_secret(spec, json!({"url": postgres.url()}))
 }
 
-pub fn call(client: &mut Client, command: &str) -> Result<Reply> {
-    client.call(&command.split(' ').collect::<Vec<_>>())
-}
-
-/// Each command's reply must be the text or number beside it, `nil`, or an error that has the words
-/// after a `-`.
-pub fn check(client: &mut Client, exchanges: &[(&str, &str)]) -> Result<()> {
-    for (command, expected) in exchanges {
-        let reply = call(client, command)?;
-        let fits = match &reply {
-            Reply::Nil => *expected == "nil",
-            Reply::Integer(number) => number.to_string() == *expected,
-            Reply::Text(text) => text == expected,
-            Reply::Error(error) => expected.strip_prefix('-').is_some_and(|words| error.contains(words)),
-            Reply::Array(_) => false,
-        };
-        ensure!(fits, "{command} answered {reply:?}, not {expected}");
-    }
-    Ok(())
-}
-
-pub fn await_reply(client: &mut Client, command: &str, expected: &str) -> Result<()> {
-    eventually(|| check(client, &[(command, expected)]))
-}
-
 /// A figure of the node's first source.
 pub fn figure(node: Node, name: &str) -> Result<u64> {
-    figure_in(node, "source0", name)
-}
-
-/// One of the `name=number` pairs in a field of `INFO`.
-fn figure_in(node: Node, field: &str, name: &str) -> Result<u64> {
-    let line = node.client()?.info(field)?;
-    match line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')) {
-        Some(number) => Ok(number.parse()?),
-        None => bail!("{line} has no {name}"),
-    }
+    node.figure("source0", name)
 }
 
 /// Of three nodes.

@@ -92,7 +92,7 @@ fn a_real_prometheus_has_data_for_the_dashboard_and_the_alerts() -> Result<()> {
     // A peer that never answers has its series too.
     let address = format!("127.0.0.1:{}", dev.ports.base + 8);
     let peer = json!({"name": "us", "address": address, "caFrom": crate::support::secret("ca")});
-    dev.edit_secret(json!({"ca": std::fs::read_to_string(dev.path("data/ca.crt"))?}))?;
+    dev.edit_secret(json!({"ca": dev.ca()?}))?;
     dev.apply(json!({"regions": {"name": "eu", "peers": [peer]}, "keyspaces": [{"prefix": "", "regions": "local"}]}))?;
     let mut client = dev.node(0).client()?;
     Dataset::SMALL.write(&mut client)?;
@@ -264,7 +264,7 @@ fn a_namespace_stays_text_in_labels_and_logs_are_json_when_asked() -> Result<()>
 
     let script = "redis.log(redis.LOG_DEBUG, ARGV[1])";
     dev.node(0).client()?.call(&["EVAL", script, "0", "two\nlines"])?;
-    let log = fs::read_to_string(dev.path("data/logs/demo-0.log"))?;
+    let log = dev.node_log(0)?;
     let lines = log.lines().map(serde_json::from_str).collect::<Result<Vec<Value>, _>>()?;
     assert!(
         lines.iter().any(|line| line["message"] == "listening" && line["budget_bytes"].is_u64()),

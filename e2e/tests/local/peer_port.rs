@@ -38,10 +38,7 @@ fn plaintext_and_foreign_certificates_are_refused() -> Result<()> {
         assert!(answer.first().is_none_or(|kind| *kind == TLS_ALERT), "{answer:?}");
     }
 
-    let read = |name: &str| std::fs::read_to_string(dev.path("data").join(name));
-    let identity = read("cluster")?;
-    let cluster = identity.trim().trim_start_matches("demo ");
-    let own = Authority::from_pem(&read("ca.crt")?, &read("ca.key")?)?.issue(Role::Operator)?;
+    let (cluster, own) = (&dev.cluster_id()?, dev.authority()?.issue(Role::Operator)?);
     // It trusts the node, so that only the node can be the one to refuse.
     let foreign = Issued { ca: own.ca.clone(), ..Authority::generate()?.issue(Role::Operator)? };
     assert!(fetch_map(&dev, &foreign, cluster).is_err());
@@ -65,7 +62,7 @@ fn a_stranger_at_a_former_address_gets_no_data_and_gives_none() -> Result<()> {
     theirs.write(&mut vacated.client()?)?;
     send(Signal::CONT, dev.pid())?;
 
-    dev.wait_for(|status| status.holds("Degraded").map(drop))?;
+    dev.wait_for_condition("Degraded")?;
     load.advance()?;
     throughout(Duration::from_secs(1), || {
         ensure!(vacated.count("shoal_keys_held")? == theirs.keys as u64, "keys reached the stranger");

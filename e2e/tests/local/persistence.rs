@@ -14,7 +14,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use shoal_e2e::{Client, Reply, eventually};
 
-use crate::support::{Dev, Node, is_running, merge, send};
+use crate::support::{Dev, Node, call, is_running, merge, send};
 
 fn always(patch: Value) -> Value {
     let mut spec = json!({"persistence": {"mode": "log", "fsync": "always"}});
@@ -44,12 +44,6 @@ fn kill_all(dev: &mut Dev) -> Result<()> {
         }
         Ok(())
     })
-}
-
-fn stop(dev: &mut Dev) -> Result<()> {
-    send(Signal::TERM, dev.pid())?;
-    ensure!(dev.wait_for_exit()?.success(), "dev failed");
-    Ok(())
 }
 
 /// Returns a client of the first node.
@@ -82,8 +76,9 @@ fn copy_files(from: &Path, to: &Path) -> Result<()> {
     Ok(())
 }
 
-fn call(client: &mut Client, command: &str) -> Result<Reply> {
-    let reply = client.call(&command.split(' ').collect::<Vec<_>>())?;
+/// An error reply is a failure.
+fn perform(client: &mut Client, command: &str) -> Result<Reply> {
+    let reply = call(client, command)?;
     ensure!(!reply.is_error(""), "{command} answered {reply:?}");
     Ok(reply)
 }
@@ -92,7 +87,7 @@ fn await_snapshots(node: Node, more: u64) -> Result<()> {
     let wanted = node.count("rdb_saves")? + more;
     eventually(|| {
         // Without a change there is nothing to save.
-        call(&mut node.client()?, "SET nudge 1")?;
+        perform(&mut node.client()?, "SET nudge 1")?;
         ensure!(node.count("rdb_saves")? >= wanted, "no snapshot has been taken");
         Ok(())
     })

@@ -6,7 +6,7 @@ mod repair;
 mod sharing;
 mod wan;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::{Map, Value, json};
 use shoal_e2e::{Client, Reply, eventually};
 
@@ -49,7 +49,7 @@ impl World {
 
     fn link(&mut self, patch: Value) -> Result<()> {
         for (name, dev) in NAMES.iter().zip(&self.regions) {
-            self.secrets.insert((*name).into(), std::fs::read_to_string(dev.path("data/ca.crt"))?.into());
+            self.secrets.insert((*name).into(), dev.ca()?.into());
         }
         for (at, name) in NAMES.iter().enumerate().take(self.regions.len()) {
             let mut spec = json!({"regions": {"name": name, "peers": self.peers_of(at)}});
@@ -86,9 +86,7 @@ impl World {
 
     /// What the first node of region `at` says about `peer`.
     fn figure(&self, at: usize, peer: usize, name: &str) -> Result<u64> {
-        let line = self.client(at)?.info(&format!("peer_{}", NAMES[peer]))?;
-        let found = line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-        Ok(found.with_context(|| format!("{line} has no {name}"))?.parse()?)
+        self.regions[at].node(0).figure(&format!("peer_{}", NAMES[peer]), name)
     }
 
     fn await_figure(&self, at: usize, peer: usize, name: &str, check: impl Fn(u64) -> bool) -> Result<()> {

@@ -57,7 +57,7 @@ fn shrinking_is_held_while_the_data_would_not_fit() -> Result<()> {
     data.write(&mut client)?;
 
     dev.edit(json!({"nodes": 1}))?;
-    assert_eq!(dev.wait_for(|status| status.holds("Stalled").map(drop))?.holds("Stalled")?, "DataDoesNotFit");
+    assert_eq!(dev.wait_for_condition("Stalled")?, "DataDoesNotFit");
     throughout(Duration::from_secs(1), || dev.node_pid(2).map(drop))?;
     data.verify(&mut client)?;
 

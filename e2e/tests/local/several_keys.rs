@@ -8,10 +8,10 @@ use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::{Background, Client, Dataset, Reply, eventually};
 
-use crate::support::Dev;
+use crate::support::{Dev, call};
 
 fn check(client: &mut Client, command: &str, expected: Reply) -> Result<()> {
-    let reply = client.call(&command.split(' ').collect::<Vec<_>>())?;
+    let reply = call(client, command)?;
     ensure!(reply == expected, "{command} answered {reply:?}, not {expected:?}");
     Ok(())
 }

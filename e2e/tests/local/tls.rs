@@ -19,7 +19,7 @@ fn tls(block: Value) -> Value {
 
 /// With `ca.crt` as it is now.
 fn trusting(dev: &Dev) -> Result<TlsOptions> {
-    Ok(TlsOptions::trusting(&std::fs::read_to_string(dev.path("data/ca.crt"))?))
+    Ok(TlsOptions::trusting(&dev.ca()?))
 }
 
 fn ping(client: &mut Client) -> Result<()> {

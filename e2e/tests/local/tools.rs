@@ -3,30 +3,23 @@
 use anyhow::{Result, bail, ensure};
 use rustix::process::Signal;
 use serde_json::json;
-use shoal_e2e::{Client, Dataset, Reply, eventually};
+use shoal_e2e::{Dataset, Reply, eventually};
 
-use crate::support::Dev;
-
-fn text(client: &mut Client, command: &[&str]) -> Result<String> {
-    match client.call(command)? {
-        Reply::Text(text) => Ok(text),
-        other => bail!("{command:?} answered {other:?}"),
-    }
-}
+use crate::support::{Dev, text};
 
 #[test]
 fn scripts_and_settings_reach_every_node_and_one_that_joins_later() -> Result<()> {
     let mut dev = Dev::start(json!({"nodes": 2}))?;
     let (mut first, data) = (dev.node(0).client()?, Dataset::SMALL);
     data.write(&mut first)?;
-    let sha = text(&mut first, &["SCRIPT", "LOAD", "return redis.call('get', ARGV[1])"])?;
+    let sha = text(&mut first, "SCRIPT LOAD return(redis.call('get',ARGV[1]))")?;
     first.expect_ok(&["CONFIG", "SET", "slowlog-max-len", "7"])?;
     dev.apply(json!({"nodes": 3}))?;
 
     for index in 1..3 {
         let mut client = dev.node(index).client()?;
         for key in 0..20 {
-            ensure!(text(&mut client, &["EVALSHA", &sha, "0", &data.key(key)])? == data.value(key));
+            ensure!(text(&mut client, &format!("EVALSHA {sha} 0 {}", data.key(key)))? == data.value(key));
         }
         let setting = Reply::Array(vec![Reply::text("slowlog-max-len"), Reply::text("7")]);
         eventually(|| {
@@ -47,11 +40,11 @@ fn the_plain_port_shows_the_whole_cluster_and_the_cluster_port_one_node() -> Res
     Dataset::SMALL.write(&mut admin)?;
     for client in [&mut admin, &mut one_node] {
         let keys = format!("db0:keys={},", client.call(&["DBSIZE"])?.number()?);
-        ensure!(text(client, &["INFO", "keyspace"])?.contains(&keys));
+        ensure!(text(client, "INFO keyspace")?.contains(&keys));
     }
-    let nodes = text(&mut one_node, &["CLUSTER", "NODES"])?;
+    let nodes = text(&mut one_node, "CLUSTER NODES")?;
     ensure!(nodes.matches("master").count() == 3 && !nodes.contains('\r'), "{nodes}");
-    ensure!(text(&mut one_node, &["CLUSTER", "INFO"])?.starts_with("cluster_state:ok\r\n"));
+    ensure!(text(&mut one_node, "CLUSTER INFO")?.starts_with("cluster_state:ok\r\n"));
     let key = dev.node(0).own_tag()?;
     let slot = one_node.call(&["CLUSTER", "KEYSLOT", &key])?.number()?.to_string();
     one_node.expect_ok(&["SET", &key, "value"])?;
@@ -65,8 +58,12 @@ fn the_plain_port_shows_the_whole_cluster_and_the_cluster_port_one_node() -> Res
     monitor.expect_ok(&["MONITOR"])?;
     other.expect_ok(&["CLIENT", "SETNAME", "elsewhere"])?;
     ensure!(matches!(monitor.receive()?, Reply::Text(line) if line.ends_with(r#""SETNAME" "elsewhere""#)));
-    ensure!(text(&mut admin, &["CLIENT", "LIST"])?.contains("name=elsewhere"));
-    ensure!(!text(&mut one_node, &["CLIENT", "LIST"])?.contains("name=elsewhere"));
+    // A node that is slow to answer is left out of the reply.
+    eventually(|| {
+        ensure!(text(&mut admin, "CLIENT LIST")?.contains("name=elsewhere"));
+        Ok(())
+    })?;
+    ensure!(!text(&mut one_node, "CLIENT LIST")?.contains("name=elsewhere"));
     let id = other.call(&["CLIENT", "ID"])?.number()?.to_string();
     ensure!(admin.call(&["CLIENT", "KILL", "ID", &id])?.number()? == 1);
     ensure!(other.receive().is_err());

@@ -46,7 +46,7 @@ fn refusals_and_admin_commands_are_logged_without_passwords_forged_lines_or_floo
     check(near, &format!("CONFIG SET slowlog-max-len 7 requirepass {PASSWORD} => -ERR...\nFLUSHDB => OK"))?;
     check(near, "CLIENT KILL USER app => 1\nCLIENT KILL USER ghost => -ERR No such user...")?;
     let log = eventually(|| {
-        let log = std::fs::read_to_string(dev.path("data/logs/demo-0.log"))?;
+        let log = dev.node_log(0)?;
         ensure!(log.contains("audit: left out user=app kind=key lines=") && log.contains("ghost"), "{log}");
         Ok(log)
     })?;

@@ -1,7 +1,7 @@
 //! A node that has heard from nobody yet, with the test in the operator's place.
 
 use std::fs::{self, File};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use shoal_api::{Callee, Identity, control_client, proto, tls};
@@ -11,15 +11,7 @@ use shoal_operator::pki::{Authority, Role};
 use tempfile::TempDir;
 
 use super::check;
-use crate::support::{Node, Ports, program};
-
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
+use crate::support::{Node, Ports, Process, program};
 
 fn launch(node: Node, authority: &Authority, folder: &TempDir) -> Result<Process> {
     for (name, contents) in authority.issue(Role::Node)?.files() {

@@ -8,9 +8,9 @@ use serde_json::json;
 use shoal_e2e::Reply;
 use shoal_operator::backup::Inventory;
 
-use super::{Alone, assert_says, contents, fill, operator, url};
+use super::{assert_says, contents, fill, operator, url};
 use crate::encryption::encrypted;
-use crate::keyspaces::check;
+use crate::support::{Alone, check};
 
 /// Never make this again: it stands for the files that users have.
 const VERSION_1: &[u8] = include_bytes!("version-1.backup");

@@ -16,9 +16,8 @@ use shoal_operator::client::Connection;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::{Alone, contents, elements, fill, operator, url};
-use crate::keyspaces::call;
-use crate::support::{Dev, Node};
+use super::{contents, elements, fill, operator, url};
+use crate::support::{Alone, Dev, Node, call};
 
 /// Shows `hook` the words of each request before it is sent.
 struct Hooked<F> {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::{await_keys, encrypted};
-use crate::keyspaces::check;
+use crate::support::check;
 
 const VALUES: usize = 1000;
 

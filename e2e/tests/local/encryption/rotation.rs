@@ -8,7 +8,7 @@ use serde_json::json;
 use shoal_e2e::{Background, Dataset, eventually};
 
 use super::{NEW_KEY, OLD_KEY, await_keys, encrypted, keys_from};
-use crate::keyspaces::check;
+use crate::support::check;
 
 const DATA: Dataset = Dataset { prefix: "secret", keys: 500, value_bytes: 64 };
 const COPIES: i64 = 3 * DATA.keys as i64;

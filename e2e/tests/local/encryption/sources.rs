@@ -6,8 +6,8 @@ use shoal_e2e::eventually;
 use shoal_map::{SecretRef, SecretValues};
 
 use super::{NEW_KEY, OLD_KEY, await_keys, keys_from, logs};
-use crate::keyspaces::{await_reply, await_rows, call, check, figure, writing};
-use crate::support::{Dev, Postgres, Rig};
+use crate::keyspaces::{await_rows, figure, writing};
+use crate::support::{Dev, Postgres, Rig, await_reply, call, check};
 
 const ROWS: &str = "SELECT key, value FROM kv ORDER BY key";
 

@@ -5,8 +5,8 @@ use redis::Commands;
 use serde_json::{Value, json};
 use shoal_e2e::{Client, eventually};
 
-use super::{await_reply, await_rows, call, check};
-use crate::support::{Dev, Nginx, PASSWORD, Postgres, Redis, secret};
+use super::await_rows;
+use crate::support::{Dev, Nginx, PASSWORD, Postgres, Redis, await_reply, call, check, secret};
 
 const AWKWARD_KEYS: [&[u8]; 9] = [
     b"o'brien\"; DROP TABLE kv; --",

@@ -8,8 +8,8 @@ use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::{Background, Reply, eventually};
 
-use super::{await_reply, await_rows, call, check, figure, in_front_of, total, writing};
-use crate::support::Postgres;
+use super::{await_rows, figure, in_front_of, total, writing};
+use crate::support::{Postgres, await_reply, call, check};
 
 const ROWS: &str = "SELECT key, value FROM kv ORDER BY key";
 

@@ -1,14 +1,11 @@
 //! `SHOAL.INVALIDATE`.
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::json;
-use shoal_e2e::{PATIENCE, Reply, eventually};
+use shoal_e2e::{Reply, eventually};
 
-use super::{await_reply, call, check, in_front_of, over_table};
-use crate::support::{Dev, Postgres};
+use super::{in_front_of, over_table};
+use crate::support::{Dev, Lines, Postgres, await_reply, call, check};
 
 #[test]
 fn every_copy_has_dropped_the_keys_when_it_returns_and_the_source_keeps_them() -> Result<()> {
@@ -53,25 +50,17 @@ fn every_copy_has_dropped_the_keys_when_it_returns_and_the_source_keeps_them() -
 fn it_reaches_a_caching_client_and_the_log() -> Result<()> {
     let dev = Dev::start(json!({}))?;
     let client = &mut dev.node(0).client()?;
-    let stream = TcpStream::connect(dev.node(1).plain().address)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    let mut lines = BufReader::new(&stream).lines();
-    let mut await_line = |wanted: &str| {
-        lines
-            .find(|line| line.as_ref().map_or(true, |line| line == wanted))
-            .context("closed")?
-            .context("silence")
-    };
-    (&stream).write_all(b"HELLO 3\r\nCLIENT TRACKING ON\r\n")?;
+    let mut cache = Lines::connect(dev.node(1))?;
+    cache.exchange("HELLO 3\r\nCLIENT TRACKING ON\r\n", "+OK")?;
     for (key, how) in [("one", "KEY one"), ("two", "PATTERN t?o")] {
         check(client, &[(&format!("SET {key} cached"), "OK")])?;
-        (&stream).write_all(format!("GET {key}\r\n").as_bytes())?;
-        await_line("cached")?;
+        cache.exchange(&format!("GET {key}\r\n"), "cached")?;
         check(client, &[(&format!("SHOAL.INVALIDATE {how} REASON price\nchanged"), "1")])?;
-        await_line("invalidate").and_then(|_| await_line(key))?;
+        cache.exchange("", "invalidate")?;
+        cache.exchange("", key)?;
     }
     eventually(|| {
-        let log = std::fs::read_to_string(dev.path("data/logs/demo-0.log"))?;
+        let log = dev.node_log(0)?;
         let record = r#"db=0 by=pattern target="t?o" reason="price\nchanged" keys=1"#;
         ensure!(log.lines().any(|line| line.contains("client=127.0.0.1:") && line.contains(record)), "{log}");
         Ok(())

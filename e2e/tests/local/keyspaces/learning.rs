@@ -7,8 +7,8 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use shoal_e2e::{Client, Reply, eventually, throughout};
 
-use super::{await_reply, call, check, figure, in_front_of, over_table};
-use crate::support::{Dev, Postgres};
+use super::{figure, in_front_of, over_table};
+use crate::support::{Dev, Postgres, await_reply, call, check};
 
 const KEYS: usize = 300;
 
@@ -52,7 +52,7 @@ fn a_ttl_is_learned_from_reloads_and_used_within_its_bounds_when_asked_for() -> 
     let mut dev = in_front_of(&postgres, json!({"nodes": 1, "keyspaces": keyspaces(Value::Null)}))?;
     let (node, client) = (dev.node(0), &mut dev.node(0).client()?);
     // The longer prefix is listed first.
-    let learned = |field, name| super::figure_in(node, field, name);
+    let learned = |field, name| node.figure(field, name);
     eventually(|| {
         ["still:", "restless:"].into_iter().try_for_each(|prefix| read_all(client, prefix).map(drop))?;
         check(client, &[("FLUSHALL", "OK")])?;

@@ -7,8 +7,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use shoal_e2e::{Client, Reply, eventually};
 
-use super::{await_reply, call, check, figure, in_front_of, over_table};
-use crate::support::Postgres;
+use super::{figure, in_front_of, over_table};
+use crate::support::{Postgres, await_reply, call, check};
 
 #[test]
 fn ten_thousand_concurrent_reads_of_a_missing_key_make_one_query() -> Result<()> {

@@ -5,8 +5,8 @@ use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::eventually;
 
-use super::{await_reply, call, check, figure, in_front_of, over_table, total};
-use crate::support::{PASSWORD, Postgres, http_get};
+use super::{figure, in_front_of, over_table, total};
+use crate::support::{PASSWORD, Postgres, await_reply, call, check, http_get};
 
 #[test]
 fn while_the_source_is_stopped_stale_values_are_served_and_the_breaker_opens() -> Result<()> {

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use serde_json::json;
 
-use super::{call, check};
-use crate::support::Dev;
+use crate::support::{Dev, call, check};
 
 #[test]
 fn the_longest_prefix_gives_a_key_its_ttl_and_its_size_limit_and_changes_live() -> Result<()> {

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use shoal_e2e::{Background, Reply, eventually};
 
-use super::{await_reply, await_rows, call, check, in_front_of, writing};
-use crate::support::Postgres;
+use super::{await_rows, in_front_of, writing};
+use crate::support::{Postgres, await_reply, call, check};
 
 const ROWS: &str = "SELECT string_agg(key || '=' || value, ' ' ORDER BY key) FROM kv";
 

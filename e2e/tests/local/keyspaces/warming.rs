@@ -3,13 +3,12 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use rustix::process::Signal;
 use serde_json::{Value, json};
 use shoal_e2e::{Client, Reply, eventually, throughout};
 use shoal_warming::History;
 
-use super::{await_reply, call, check, figure, figure_in, in_front_of, over_table, total};
-use crate::support::{Dev, Postgres, merge, send};
+use super::{figure, in_front_of, over_table, total};
+use crate::support::{Dev, Postgres, await_reply, call, check, merge};
 
 /// `kv:1` to `kv:9999`, each with its number for a value.
 fn table() -> Result<Postgres> {
@@ -40,14 +39,16 @@ fn await_cached(client: &mut Client, expected: &[&str]) -> Result<()> {
 }
 
 fn score(dev: &Dev, nodes: usize, reason: &str, name: &str) -> Result<u64> {
-    (0..nodes).map(|index| figure_in(dev.node(index), &format!("warming_{reason}"), name)).sum()
+    (0..nodes).map(|index| dev.node(index).figure(&format!("warming_{reason}"), name)).sum()
 }
 
+/// `expected` is the field's value, or some of the parts between its commas.
 fn await_all(dev: &Dev, nodes: usize, field: &str, expected: &str) -> Result<()> {
     (0..nodes).try_for_each(|index| {
         eventually(|| {
             let found = dev.node(index).client()?.info(field)?;
-            ensure!(found.contains(expected), "{field} of node {index} is {found}");
+            let has_it = format!(",{found},").contains(&format!(",{expected},"));
+            ensure!(has_it, "{field} of node {index} is {found}");
             Ok(())
         })
     })
@@ -75,8 +76,7 @@ fn the_most_read_keys_come_back_after_everything_was_stopped_and_on_demand() -> 
         Ok(())
     })?;
 
-    send(Signal::TERM, dev.pid())?;
-    dev.wait_for_exit()?;
+    dev.stop()?;
     dev.run_again()?;
     dev.wait_ready()?;
     let client = &mut dev.node(1).client()?;

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use shoal_e2e::{Dataset, Reply, eventually};
 
-use super::{always, call, copy_files, disk, file, kill_all, start_again, verify_no_loss_is_reported};
+use super::{always, copy_files, disk, file, kill_all, perform, start_again, verify_no_loss_is_reported};
 use crate::support::Dev;
 
 fn alter(path: &Path, change: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
@@ -50,12 +50,12 @@ fn an_outdated_disk_brings_back_no_deleted_value_even_when_it_is_the_only_one() 
     let mut client = start_again(&mut dev)?;
     dev.wait_to_print("DiskOutdated")?;
     kept.verify(&mut client)?;
-    assert_eq!(call(&mut client, "DBSIZE")?, Reply::Integer(500));
+    assert_eq!(perform(&mut client, "DBSIZE")?, Reply::Integer(500));
 
     kill_all(&mut dev)?;
     copy_files(&old, &disk(&dev, 0))?;
     [1, 2].into_iter().try_for_each(|index| fs::remove_dir_all(disk(&dev, index)))?;
-    assert_eq!(call(&mut start_again(&mut dev)?, "DBSIZE")?, Reply::Integer(0));
+    assert_eq!(perform(&mut start_again(&mut dev)?, "DBSIZE")?, Reply::Integer(0));
     dev.wait_to_print("started again empty")
 }
 
@@ -70,7 +70,7 @@ fn files_that_are_cut_or_flipped_at_random_give_an_earlier_state_or_nothing() ->
     let (mut client, saved) = (dev.node(0).client()?, dev.path("saved"));
     let element = |number: usize| format!("{number:0500}");
     (0..WRITES)
-        .try_for_each(|number| call(&mut client, &format!("RPUSH list {}", element(number))).map(drop))?;
+        .try_for_each(|number| perform(&mut client, &format!("RPUSH list {}", element(number))).map(drop))?;
     kill_all(&mut dev)?;
     copy_files(&disk(&dev, 0), &saved)?;
     let map = fs::read(dev.path("data/map"))?;
@@ -84,7 +84,7 @@ fn files_that_are_cut_or_flipped_at_random_give_an_earlier_state_or_nothing() ->
             at if cut => bytes.truncate(at),
             at => bytes[at] ^= 1 << random.u8(..8),
         })?;
-        let Reply::Array(found) = call(&mut start_again(&mut dev)?, "LRANGE list 0 -1")? else {
+        let Reply::Array(found) = perform(&mut start_again(&mut dev)?, "LRANGE list 0 -1")? else {
             panic!("no list")
         };
         ensure!(found.iter().enumerate().all(|(number, found)| *found == Reply::text(element(number))));
@@ -99,7 +99,7 @@ fn files_that_are_cut_or_flipped_at_random_give_an_earlier_state_or_nothing() ->
     copy_files(&saved, &disk(&dev, 0))?;
     fs::write(dev.path("data/map"), &map)?;
     fs::write(dev.path("data/cluster"), "demo another\n")?;
-    assert_eq!(call(&mut start_again(&mut dev)?, "DBSIZE")?, Reply::Integer(0));
+    assert_eq!(perform(&mut start_again(&mut dev)?, "DBSIZE")?, Reply::Integer(0));
     dev.wait_to_print("is of another cluster")
 }
 
@@ -135,6 +135,6 @@ fn a_full_disk_raises_a_condition_and_only_always_then_refuses_writes() -> Resul
     let mut client = start_again(&mut dev)?;
     data.verify(&mut client)?;
     let expected = Reply::Array(vec![Reply::text("full"), Reply::Nil, Reply::text("1")]);
-    assert_eq!(call(&mut client, "MGET while refused afterwards")?, expected);
+    assert_eq!(perform(&mut client, "MGET while refused afterwards")?, expected);
     verify_no_loss_is_reported(&dev)
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 use shoal_e2e::{Background, Client, Dataset, Reply, eventually};
 
 use super::{
-    always, await_snapshots, call, copy_files, kill_all, start_again, stop, verify_no_loss_is_reported,
+    always, await_snapshots, copy_files, kill_all, perform, start_again, verify_no_loss_is_reported,
 };
 use crate::support::{Dev, Ports};
 
@@ -41,13 +41,13 @@ const READS: &[&str] = &[
 ];
 
 fn run(client: &mut Client, commands: &[&str]) -> Result<Vec<Reply>> {
-    commands.iter().map(|command| call(client, command)).collect()
+    commands.iter().map(|command| perform(client, command)).collect()
 }
 
 /// Large enough to go into a snapshot in pieces.
 fn fill_list(client: &mut Client) -> Result<()> {
     let elements: Vec<String> = (0..1000).map(|number| format!("{number:0200}")).collect();
-    (0..10).try_for_each(|_| call(client, &format!("RPUSH list {}", elements.join(" "))).map(drop))
+    (0..10).try_for_each(|_| perform(client, &format!("RPUSH list {}", elements.join(" "))).map(drop))
 }
 
 #[test]
@@ -57,12 +57,12 @@ fn one_node_with_snapshots_keeps_every_type_across_a_stop_and_its_times_to_live_
     run(&mut client, WRITES)?;
     fill_list(&mut client)?;
     let before = run(&mut client, READS)?;
-    call(&mut client, "SET brief 1 PX 1000")?;
-    stop(&mut dev)?;
+    perform(&mut client, "SET brief 1 PX 1000")?;
+    dev.stop()?;
     std::thread::sleep(Duration::from_secs(1));
 
     let mut client = start_again(&mut dev)?;
-    assert_eq!(call(&mut client, "GET brief")?, Reply::Nil);
+    assert_eq!(perform(&mut client, "GET brief")?, Reply::Nil);
     ensure!(run(&mut client, READS)? == before, "the values differ");
     verify_no_loss_is_reported(&dev)?;
 
@@ -88,9 +88,9 @@ fn a_large_list_that_changes_during_snapshots_comes_back_as_it_was() -> Result<(
     dev.apply(always(json!({})))?;
     turns.advance(10)?;
     turns.finish()?;
-    let before = call(&mut client, "LRANGE list 0 -1")?;
+    let before = perform(&mut client, "LRANGE list 0 -1")?;
     kill_all(&mut dev)?;
-    ensure!(call(&mut start_again(&mut dev)?, "LRANGE list 0 -1")? == before, "the list differs");
+    ensure!(perform(&mut start_again(&mut dev)?, "LRANGE list 0 -1")? == before, "the list differs");
     verify_no_loss_is_reported(&dev)
 }
 
@@ -99,7 +99,7 @@ fn persistence_can_be_switched_on_under_dev_and_then_outlasts_even_the_map() -> 
     let mut dev = Dev::start(json!({"nodes": 2}))?;
     Dataset::SMALL.write(&mut dev.node(0).client()?)?;
     dev.apply(always(json!({})))?;
-    stop(&mut dev)?;
+    dev.stop()?;
     fs::remove_file(dev.path("data/map"))?;
     Dataset::SMALL.verify(&mut start_again(&mut dev)?)?;
     dev.wait_to_print("MapRebuilt")
@@ -134,7 +134,7 @@ fn a_snapshot_and_a_log_of_version_1_are_read() -> Result<()> {
         ("SELECT 5", Reply::ok()),
         ("GET string", Reply::text("five")),
     ] {
-        assert_eq!(call(&mut client, command)?, expected, "{command}");
+        assert_eq!(perform(&mut client, command)?, expected, "{command}");
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use shoal_e2e::{Dataset, Reply, eventually};
 
-use super::{always, call, disk, kill_all, start_again};
+use super::{always, disk, kill_all, perform, start_again};
 use crate::encryption::{await_keys, encrypted, keys_from};
 use crate::support::Dev;
 
@@ -23,12 +23,12 @@ fn nothing_of_an_encrypted_keyspace_is_on_disk_in_the_clear_and_a_missing_key_de
     let keyspaces = |encrypted: bool| json!([{"prefix": "secret:", "encrypted": encrypted}]);
     let mut dev = encrypted(always(json!({"nodes": 1, "keyspaces": keyspaces(false)})))?;
     let mut client = dev.node(0).client()?;
-    call(&mut client, "HSET secret:early field marker-from-before")?;
+    perform(&mut client, "HSET secret:early field marker-from-before")?;
     ensure!(eventually(|| is_on_disk(&dev, "marker-from-before"))?);
 
     dev.apply(json!({"keyspaces": keyspaces(true)}))?;
-    eventually(|| call(&mut client, "SET secret:string marker-of-a-string"))?;
-    call(&mut client, "RPUSH secret:list marker-of-a-list")?;
+    eventually(|| perform(&mut client, "SET secret:string marker-of-a-string"))?;
+    perform(&mut client, "RPUSH secret:list marker-of-a-list")?;
     ensure!(!eventually(|| is_on_disk(&dev, "marker-of-a"))?);
     eventually(|| {
         ensure!(
@@ -52,14 +52,14 @@ fn nothing_of_an_encrypted_keyspace_is_on_disk_in_the_clear_and_a_missing_key_de
         Ok(())
     })?;
     // Sealed with the new key, as it would soon be in the background.
-    call(&mut client, "SET secret:string marker-of-a-string")?;
+    perform(&mut client, "SET secret:string marker-of-a-string")?;
 
     kill_all(&mut dev)?;
     dev.edit(json!({"security": keys_from(&["new"])}))?;
     let mut client = start_again(&mut dev)?;
-    assert_eq!(call(&mut client, "GET secret:string")?, Reply::text("marker-of-a-string"));
-    assert_eq!(call(&mut client, "HGET secret:early field")?, Reply::text("marker-from-before"));
-    assert_eq!(call(&mut client, "LINDEX secret:list 0")?, Reply::text("marker-of-a-list"));
+    assert_eq!(perform(&mut client, "GET secret:string")?, Reply::text("marker-of-a-string"));
+    assert_eq!(perform(&mut client, "HGET secret:early field")?, Reply::text("marker-from-before"));
+    assert_eq!(perform(&mut client, "LINDEX secret:list 0")?, Reply::text("marker-of-a-list"));
     Ok(())
 }
 

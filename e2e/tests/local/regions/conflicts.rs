@@ -41,7 +41,7 @@ fn concurrent_writes_are_resolved_by_the_chosen_rule_and_counted() -> Result<()>
         world.await_everywhere(&all, &format!("OK; {expected}"))?;
         ensure!(counted()? >= before + 5, "five keys had a conflict under {rule}");
     }
-    let log = |at: usize| std::fs::read_to_string(world.regions[at].path("data/logs/demo-0.log"));
+    let log = |at: usize| world.regions[at].node_log(0);
     ensure!(
         (log(EU)? + &log(US)?)
             .lines()

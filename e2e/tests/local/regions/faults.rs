@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use shoal_e2e::{Background, Client, Reply, eventually};
 
 use super::{EU, US, World, each};
+use crate::support::call;
 
 const KEYS: usize = 20;
 const DOOMED: usize = 50;
@@ -30,7 +31,7 @@ fn random_write(region: usize) -> String {
 /// Through the first node, which stays alive.
 fn keep_writing(world: &World, region: usize) -> Result<Background<Client>> {
     Ok(Background::start(world.client(region)?, Duration::from_millis(10), move |client| {
-        let reply = client.call(&random_write(region).split(' ').collect::<Vec<_>>())?;
+        let reply = call(client, &random_write(region))?;
         let is_error = matches!(reply, Reply::Error(_));
         ensure!(!is_error || reply.is_refusal() || reply.is_error("UNCERTAIN"), "{reply:?}");
         Ok(!is_error)

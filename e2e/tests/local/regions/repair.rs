@@ -181,7 +181,7 @@ fn a_region_that_is_cut_off_and_full_goes_on_and_its_deletes_hold() -> Result<()
     for first in (0..2000).step_by(20) {
         eventually(|| world.run(EU, &each(first..first + 20, &write)))?;
     }
-    let log = std::fs::read_to_string(world.regions[EU].path("data/logs/demo-0.log"))?;
+    let log = world.regions[EU].node_log(0)?;
     ensure!(log.contains("dropping tombstones"), "{log}");
     world.wan.heal();
     world.await_everywhere("EXISTS {a}doomed", "0")?;

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use shoal_crds::{CacheClusterStatus, yaml};
 use shoal_e2e::eventually;
 use shoal_map::Map;
+use shoal_operator::pki::Authority;
 use tempfile::TempDir;
 
 use super::nodes::print_logs;
@@ -23,15 +24,15 @@ use super::{Node, Ports, program, send};
 /// a debug build.
 pub fn manifest(spec: &Value) -> Value {
     let mut manifest = json!({
-            "apiVersion": "shoalcache.io/v1alpha1",
-            "kind": "CacheCluster",
-            "metadata": {"name": "demo"},
-            "spec": {
-    "memory": "128Mi",
-    "replication": {"failureTimeout": "10m", "replaceAfter": "10m"},
-    "rebalance": {"batchKeys": 100_000},
-    },
-        });
+        "apiVersion": "shoalcache.io/v1alpha1",
+        "kind": "CacheCluster",
+        "metadata": {"name": "demo"},
+        "spec": {
+            "memory": "128Mi",
+            "replication": {"failureTimeout": "10m", "replaceAfter": "10m"},
+            "rebalance": {"batchKeys": 100_000},
+        },
+    });
     merge(&mut manifest["spec"], spec);
     manifest
 }
@@ -155,6 +156,23 @@ impl Dev {
         Ok(shoal_api::decode_map(after_notes)?)
     }
 
+    pub fn cluster_id(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.path("data/cluster"))?.trim().trim_start_matches("demo ").to_owned())
+    }
+
+    /// The CAs that are trusted now, in PEM.
+    pub fn ca(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.path("data/ca.crt"))?)
+    }
+
+    pub fn authority(&self) -> Result<Authority> {
+        Ok(Authority::from_pem(&self.ca()?, &fs::read_to_string(self.path("data/ca.key"))?)?)
+    }
+
+    pub fn node_log(&self, index: usize) -> Result<String> {
+        Ok(fs::read_to_string(self.path(&format!("data/logs/demo-{index}.log")))?)
+    }
+
     /// Waits for a status of the latest edit that `check` takes.
     pub fn wait_for(&self, check: impl Fn(&Status) -> Result<()>) -> Result<Status> {
         eventually(|| {
@@ -165,6 +183,11 @@ impl Dev {
             );
             check(&status).map(|()| status)
         })
+    }
+
+    /// Waits until a condition is true, and returns its reason.
+    pub fn wait_for_condition(&self, kind: &str) -> Result<String> {
+        Ok(self.wait_for(|status| status.holds(kind).map(drop))?.holds(kind)?.to_owned())
     }
 
     pub fn wait_ready(&self) -> Result<Status> {
@@ -235,6 +258,13 @@ impl Dev {
         send(signal, pid)?;
         eventually(|| (self.node_pid(index)? != pid).then_some(()).context("the process is still there"))?;
         self.wait_ready_after(epoch)
+    }
+
+    /// Ends it in good order.
+    pub fn stop(&mut self) -> Result<()> {
+        send(Signal::TERM, self.pid())?;
+        ensure!(self.wait_for_exit()?.success(), "dev failed");
+        Ok(())
     }
 
     pub fn wait_for_exit(&mut self) -> Result<ExitStatus> {

@@ -95,6 +95,13 @@ impl Node {
         self.client()?.info_number(info_field)
     }
 
+    /// One of the `name=number` pairs in a field of `INFO`.
+    pub fn figure(self, info_field: &str, name: &str) -> Result<u64> {
+        let line = self.client()?.info(info_field)?;
+        let found = line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        Ok(found.with_context(|| format!("{line} has no {name}"))?.parse()?)
+    }
+
     /// A hash tag whose keys this node is the primary of.
     pub fn own_tag(self) -> Result<String> {
         let mut client = self.cluster().connect()?;

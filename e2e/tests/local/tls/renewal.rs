@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use rustix::process::Signal;
 use serde_json::json;
 use shoal_e2e::{eventually, throughout};
-use shoal_operator::pki::{Authority, Issued, Role};
+use shoal_operator::pki::{Issued, Role};
 
 use super::{ping, redis_cli, tls, trusting, wait_for_refusal};
 use crate::peer_port::fetch_map;
@@ -19,10 +19,7 @@ fn the_ca_is_replaced_while_both_are_trusted_and_no_node_restarts() -> Result<()
     let (port, old, pids) = (dev.node(0).plain(), trusting(&dev)?, dev.status()?.pids);
     let (mut open, first) = old.connect_and_see(&port)?;
     let load = Load::start(&[dev.node(0)])?;
-    let identity = fs::read_to_string(dev.path("data/cluster"))?;
-    let cluster = identity.trim().trim_start_matches("demo ");
-    let old_operator =
-        Authority::from_pem(&old.ca, &fs::read_to_string(dev.path("data/ca.key"))?)?.issue(Role::Operator)?;
+    let (cluster, old_operator) = (&dev.cluster_id()?, dev.authority()?.issue(Role::Operator)?);
 
     dev.edit(tls(json!({"renewal": {"every": "1s"}})))?;
     eventually(|| {

@@ -1,11 +1,9 @@
 //! Certificates from the user's Secret.
 
-use std::fs;
-
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use shoal_e2e::{KeyedCertificate, TlsOptions, UsersCa, eventually};
-use shoal_operator::pki::{Authority, Issued, Role};
+use shoal_operator::pki::{Issued, Role};
 
 use super::{ping, tls, trusting, wait_for_refusal};
 use crate::peer_port::fetch_map;
@@ -55,7 +53,7 @@ fn a_certificate_and_then_its_ca_are_replaced_and_a_corrupt_one_is_ignored() -> 
     let saved = |pem: &str| format!("\u{feff}{}", pem.replace('\n', "\r\n"));
     dev.edit_secret(json!({"tls.crt": saved(&third.certificate), "tls.key": saved(&third.key)}))?;
     wait_until_shown(&dev, &third, &next_ca)?;
-    dev.wait_for(|status| status.holds("CertificatesValid").map(drop))?;
+    dev.wait_for_condition("CertificatesValid")?;
 
     for (damage, why) in [
         (json!({"tls.crt": first.certificate[..200]}), "tls.crt does not consist of whole certificates"),
@@ -75,7 +73,7 @@ fn a_certificate_and_then_its_ca_are_replaced_and_a_corrupt_one_is_ignored() -> 
 
     dev.edit(tls(json!({"secretName": null})))?;
     eventually(|| trusting(&dev)?.connect(&dev.node(0).plain()))?;
-    dev.wait_for(|status| status.holds("CertificatesValid").map(drop)).map(drop)
+    dev.wait_for_condition("CertificatesValid").map(drop)
 }
 
 #[test]
@@ -93,9 +91,7 @@ fn certificates_of_clients_and_of_nodes_are_good_on_their_own_ports_only() -> Re
     ping(&mut TlsOptions { identity, record_bytes: Some(32), ..options.clone() }.connect(&port)?)?;
     assert!(connect(UsersCa::new()?.issue("default", "app")?).is_err());
 
-    let read = |name: &str| fs::read_to_string(dev.path("data").join(name));
-    let authority = Authority::from_pem(&options.ca, &read("ca.key")?)?;
-    let cluster = read("cluster")?.trim().trim_start_matches("demo ").to_owned();
+    let (cluster, authority) = (dev.cluster_id()?, dev.authority()?);
     fetch_map(&dev, &authority.issue(Role::Operator)?, &cluster)?;
     for role in [Role::Node, Role::Operator] {
         let KeyedCertificate { certificate, key } = ca.issue("default", role.dns_name())?;
