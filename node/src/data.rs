@@ -13,7 +13,7 @@ mod sparse;
 mod text;
 
 pub use ahead::Staging;
-pub use collection::{edit_large, encoding, large, memory_bytes, type_name, view};
+pub use collection::{edit_large, encoding, large, type_name, view};
 pub use contents::VnodeContents;
 pub use editing::Reading;
 pub use effect::{Change, Effect, apply};

@@ -97,7 +97,7 @@ impl Regions {
         self.clocked.remove(vnode);
         if gained {
             self.untidy.insert(vnode);
-            self.setup().iter().flat_map(|setup| &setup.peers).for_each(|peer| peer.backlog.owe([vnode]));
+            self.setup().iter().flat_map(|setup| &setup.peers).for_each(|peer| peer.backlog.owe(vnode));
         }
     }
 

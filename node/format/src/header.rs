@@ -16,7 +16,7 @@ use crate::block::{CHECKSUM_BYTES, Place, fill, only_zeros};
 /// The line ends show a transfer that rewrote them.
 const MAGIC: &[u8; 8] = b"SHOAL\r\n\0";
 const FIXED_BYTES: usize = 28;
-pub const MAX_NOTE_BYTES: usize = u8::MAX as usize;
+const MAX_NOTE_BYTES: usize = u8::MAX as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

@@ -103,10 +103,6 @@ impl Keyring {
         self.keys[0].fingerprint
     }
 
-    pub fn fingerprints(&self) -> impl Iterator<Item = Fingerprint> + '_ {
-        self.keys.iter().map(|key| key.fingerprint)
-    }
-
     /// The key that `sealed` needs, unless it is too short to have been sealed.
     pub fn sealed_by(sealed: &[u8]) -> Option<Fingerprint> {
         sealed.first_chunk().filter(|_| sealed.len() >= SEAL_BYTES).copied().map(Fingerprint)
@@ -143,7 +139,7 @@ impl Keyring {
 
 impl fmt::Debug for Keyring {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_list().entries(self.fingerprints().map(|fingerprint| fingerprint.to_string())).finish()
+        f.debug_list().entries(self.keys.iter().map(|key| key.fingerprint.to_string())).finish()
     }
 }
 

@@ -12,7 +12,7 @@ mod writer;
 
 pub use block::MAX_BLOCK_BYTES;
 pub use error::ReadError;
-pub use header::{Header, Kind, MAX_NOTE_BYTES};
+pub use header::{Header, Kind};
 pub use keyring::{Fingerprint, KeyError, Keyring, MAX_KEYS, MIN_KEY_BYTES, OpenError, SEAL_BYTES};
 pub use reader::Reader;
 pub use writer::Writer;

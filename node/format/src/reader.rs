@@ -15,6 +15,7 @@ pub struct Reader<R> {
     offset: u64,
     max_block_bytes: usize,
     body: Vec<u8>,
+    /// The end mark has been read. A log need not have one.
     finished: bool,
 }
 
@@ -45,11 +46,6 @@ impl<R: Read> Reader<R> {
     /// Where the last good block ends.
     pub fn offset(&self) -> u64 {
         self.offset
-    }
-
-    /// Whether the end mark has been read. A log need not have one.
-    pub fn finished(&self) -> bool {
-        self.finished
     }
 
     /// The next block's payload, or `None` at a clean end.

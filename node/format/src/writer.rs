@@ -60,10 +60,6 @@ impl<W: Write> Writer<W> {
         &self.output
     }
 
-    pub fn get_mut(&mut self) -> &mut W {
-        &mut self.output
-    }
-
     fn put(&mut self, of: Type, body: &[u8]) -> io::Result<()> {
         let place = self.header.place(self.offset);
         let parts = [&place.head(body.len() as u32, of)[..], body, &place.checksum(body)];

@@ -59,5 +59,5 @@ fn memory_usage(slot: &mut Slot<'_>, args: Args<'_>, reply: &mut Reply<'_>) -> R
             return Err(Error::SYNTAX);
         }
     }
-    describe_number(slot, reply, |entry| Ok(data::memory_bytes(entry) as usize))
+    describe_number(slot, reply, |entry| Ok(entry.bytes() as usize))
 }

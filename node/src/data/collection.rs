@@ -85,11 +85,6 @@ pub fn encoding(entry: &Entry<'_>) -> &'static str {
     }
 }
 
-/// What the key and its value count for in the budget, on one copy.
-pub fn memory_bytes(entry: &Entry<'_>) -> u64 {
-    entry.bytes()
-}
-
 pub fn put_large(
     collection: Collection,
     attributes: Attributes,

@@ -267,8 +267,7 @@ fn bytes_after(request: &Request<'_>, entry: Option<Entry<'_>>) -> usize {
         "key.import" | "key.merge" => 0,
         _ if request.command.flags.has(Flags::LOADS) => 0,
         _ => {
-            let held =
-                entry.filter(|entry| !data::is_string(entry)).map_or(0, |entry| data::memory_bytes(&entry));
+            let held = entry.filter(|entry| !data::is_string(entry)).map_or(0, |entry| entry.bytes());
             held as usize + request.args.from(2).map(<[u8]>::len).sum::<usize>()
         }
     }

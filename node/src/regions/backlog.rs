@@ -137,9 +137,9 @@ impl Backlog {
         Ok(batch)
     }
 
-    pub fn owe(&self, vnodes: impl IntoIterator<Item = Vnode>) {
+    pub fn owe(&self, vnode: Vnode) {
         let mut queue = self.queue.lock();
-        vnodes.into_iter().for_each(|vnode| queue.owed.insert(vnode));
+        queue.owed.insert(vnode);
         queue.owed_since.get_or_insert_with(clock::uptime);
         self.repair_due.notify_one();
     }

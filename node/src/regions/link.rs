@@ -31,7 +31,7 @@ pub const DONE: u8 = 0;
 pub const FAILED: u8 = 1;
 
 /// A connection that makes no progress for this long is given up.
-pub const SILENCE: Duration = Duration::from_secs(8);
+const SILENCE: Duration = Duration::from_secs(8);
 /// A callee closes a connection that is not used for this long, and a caller after half of it.
 pub const IDLE: Duration = Duration::from_secs(120);
 pub const RETRY: Duration = Duration::from_millis(500);

@@ -15,11 +15,11 @@ use crate::node::Node;
 /// A [`Record`] for each shared key of database 0. It has the key's name, and so lies beside it.
 pub const RECORDS: u8 = PINNED + 1;
 /// The same for the other databases, whose number comes before the key's name.
-pub const OTHER_RECORDS: u8 = PINNED + 2;
+const OTHER_RECORDS: u8 = PINNED + 2;
 /// Named in that way too: a hash with the stamps of the members that were written one by one.
 pub const STAMPS: u8 = PINNED + 3;
 /// A vnode's [`Marks`], under the empty name.
-pub const MARKS: u8 = PINNED + 4;
+const MARKS: u8 = PINNED + 4;
 /// Empty entries, for the keys that were stored while this region was stale.
 pub const FRESH: u8 = PINNED + 5;
 pub const KEPT: [u8; 4] = [RECORDS, OTHER_RECORDS, STAMPS, MARKS];
