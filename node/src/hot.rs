@@ -18,7 +18,6 @@ pub use lease::{COMMANDS as LEASE_COMMANDS, Grant, grant, recall};
 use parking_lot::Mutex;
 pub use rounds::{COMMANDS as ROUND_COMMANDS, run};
 use shoal_map::{Consistency, Vnode, vnode_of};
-use shoal_store::Key;
 
 use crate::commands::Flags;
 use crate::limits::Limits;
@@ -53,10 +52,6 @@ type Counts = Vec<(Name, u64)>;
 impl Name {
     fn vnode(&self) -> Vnode {
         vnode_of(&self.key)
-    }
-
-    fn in_store(&self, node: &Node) -> Key<'_> {
-        Key { db: self.db, bytes: &self.key, hash: node.store.hash(&self.key) }
     }
 
     fn tag(&self, node: &Node) -> Tag {

@@ -7,12 +7,12 @@ use shoal_telemetry::{Kind, Page};
 
 use crate::cluster::Cluster;
 use crate::diagnostics::vitals;
+use crate::encryption::Census;
 use crate::flags::Description;
-use crate::keyspaces::FIGURES;
 use crate::node::Node;
-use crate::stats::Counter;
+use crate::stats::{Counter, Figure};
 use crate::warming::Standing;
-use crate::{clock, data};
+use crate::{clock, data, keyspaces, regions};
 
 /// Each counter's name in INFO, its metric, and what it counts.
 #[rustfmt::skip]
@@ -150,19 +150,24 @@ fn hot_keys(page: &mut Page, cluster: &Cluster) {
 
 fn encryption(page: &mut Page, node: &Node) {
     let help = "Strings in this node's copies that wait to be sealed, resealed or unsealed.";
-    page.gauge("encryption_outdated_values", help, crate::encryption::Census::last_outdated(node));
+    page.gauge("encryption_outdated_values", help, Census::last_outdated(node));
 }
 
 fn sources(page: &mut Page, node: &Node) {
     let keyspaces = node.keyspaces.all();
     let with_source = keyspaces.iter().filter(|keyspace| keyspace.source.is_some());
-    let rows: Vec<_> = with_source.map(|keyspace| (&keyspace.rule.prefix, keyspace.figures())).collect();
-    for (index, (_, name, help)) in FIGURES.iter().enumerate().filter(|_| !rows.is_empty()) {
+    let rows: Vec<_> = with_source.map(|it| (it.rule.prefix.as_str(), it.figures())).collect();
+    if !rows.is_empty() {
+        table(page, &keyspaces::FIGURES, "keyspace", &rows);
+    }
+}
+
+/// A family for each of `figures`, with a sample for each row. A row begins with its value of `label`.
+fn table<const N: usize>(page: &mut Page, figures: &[Figure; N], label: &str, rows: &[(&str, [u64; N])]) {
+    for (index, (_, name, help)) in figures.iter().enumerate() {
         let kind = if name.ends_with("_total") { Kind::Counter } else { Kind::Gauge };
         let mut family = page.family(name, kind, help);
-        for (prefix, figures) in &rows {
-            family.sample(&[("keyspace", prefix.as_str())], figures[index]);
-        }
+        rows.iter().for_each(|(row, values)| family.sample(&[(label, row)], values[index]));
     }
 }
 
@@ -190,9 +195,5 @@ fn regions(page: &mut Page, node: &Node) {
     let mut lags = page.family("region_lag_seconds", Kind::Gauge, "How far this region is behind a peer.");
     setup.peers.iter().for_each(|peer| lags.sample(&[("peer", &peer.name)], peer.report().lag.as_secs_f64()));
     let rows: Vec<_> = setup.peers.iter().map(|peer| (peer.name.as_str(), peer.figures())).collect();
-    for (index, (_, name, help)) in crate::regions::FIGURES.iter().enumerate() {
-        let kind = if name.ends_with("_total") { Kind::Counter } else { Kind::Gauge };
-        let mut family = page.family(name, kind, help);
-        rows.iter().for_each(|(peer, figures)| family.sample(&[("peer", peer)], figures[index]));
-    }
+    table(page, &regions::FIGURES, "peer", &rows);
 }

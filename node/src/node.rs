@@ -7,18 +7,20 @@ use parking_lot::RwLock;
 use ring::rand::{SecureRandom, SystemRandom};
 use shoal_map::{NodeId, Position, Settings, VNODES, Vnode};
 use shoal_replication::VnodeCopy;
-use shoal_store::{Config, Role, Store};
+use shoal_store::{Config, Key, Role, Store};
 
 use crate::access::Access;
 use crate::client::{ClientTls, Clients, Gates, Pool};
 use crate::cluster::Cluster;
 use crate::data::{Pressure, Sparseness, Staging};
 use crate::diagnostics::Diagnostics;
+use crate::disk::Disk;
 use crate::encryption::Encryption;
 use crate::keyspaces::{Keyspaces, Loads};
 use crate::limits::Limits;
 use crate::messaging::{Interests, Messaging};
 use crate::password::Password;
+use crate::regions::Regions;
 use crate::routing::{Hold, Ticket};
 use crate::scripts::Scripts;
 use crate::secrets::Secrets;
@@ -44,7 +46,7 @@ pub struct Node {
     pub keyspaces: Keyspaces,
     pub warmer: Warmer,
     pub encryption: Encryption,
-    pub regions: crate::regions::Regions,
+    pub regions: Regions,
     pub secrets: Secrets,
     pub diagnostics: Diagnostics,
     /// Counts the locks that transactions have taken on this node's vnodes.
@@ -104,7 +106,7 @@ impl Node {
             encryption: Encryption::new(secrets.watch()),
             secrets,
             warmer: Warmer::new(&limits),
-            regions: crate::regions::Regions::new(&limits),
+            regions: Regions::new(&limits),
             diagnostics: Diagnostics::default(),
             gates: Gates::default(),
             locks_taken: AtomicU64::new(0),
@@ -119,6 +121,15 @@ impl Node {
     #[inline]
     pub fn id(&self) -> NodeId {
         self.cluster.as_ref().map_or(NodeId(0), Cluster::me)
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, db: u8, bytes: &'a [u8]) -> Key<'a> {
+        Key { db, bytes, hash: self.store.hash(bytes) }
+    }
+
+    pub fn disk(&self) -> Option<&Disk> {
+        self.cluster.as_ref()?.disk.as_ref()
     }
 
     pub fn settings(&self) -> Settings {

@@ -96,7 +96,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     }
     listeners.iter().for_each(tokio::task::JoinHandle::abort);
     node.clients.close_all(CLIENT_GRACE).await;
-    if let Some(disk) = node.cluster.as_ref().and_then(|cluster| cluster.disk.as_ref()) {
+    if let Some(disk) = node.disk() {
         disk.close().await;
     }
     Ok(())

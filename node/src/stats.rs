@@ -62,6 +62,14 @@ pub fn own_shard() -> usize {
     SHARD.with(|shard| *shard)
 }
 
+/// A figure's name in `INFO`, its metric, and what it tells.
+pub type Figure = (&'static str, &'static str, &'static str);
+
+/// The values of a list of figures that has those of `counts` first, and then `levels`.
+pub fn figures<const N: usize>(counts: &[AtomicU64], levels: &[u64]) -> [u64; N] {
+    std::array::from_fn(|at| counts.get(at).map_or_else(|| levels[at - counts.len()], |it| it.load(Relaxed)))
+}
+
 /// The counts that change with every command, gathered for a batch and then added at once.
 #[derive(Debug, Default)]
 pub struct Tally {

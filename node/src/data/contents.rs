@@ -43,10 +43,7 @@ impl VnodeContents<'_> {
                 return self.clear();
             };
             let key = Key { db, bytes: key, hash: self.store.hash(key) };
-            let (rank, flush) = (
-                key.hash.rank(),
-                matches!(change, Change::FlushDatabase | Change::FlushAll | Change::SwapDatabases { .. }),
-            );
+            let (rank, spans_ranks) = (key.hash.rank(), change.spans_ranks());
             if let Change::Adopt { attributes } = change {
                 if let Some(incoming) = self.staging.as_mut().and_then(|staging| staging.take(key)) {
                     collection::put_large(incoming.finish(), attributes, key, &mut self.table, self.now_ms);
@@ -60,10 +57,11 @@ impl VnodeContents<'_> {
                     self.sparseness.has_any = true;
                 }
             }
-            if flush || ranks.contains(&rank) {
+            if spans_ranks || ranks.contains(&rank) {
                 effect::apply(change, key, &mut self.table, self.now_ms);
             }
-            if let Some(staging) = self.staging.as_mut().filter(|staging| flush || staging.rank == rank) {
+            if let Some(staging) = self.staging.as_mut().filter(|staging| spans_ranks || staging.rank == rank)
+            {
                 staging.apply(change, key, &self.table);
             }
         }

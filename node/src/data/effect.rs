@@ -61,6 +61,14 @@ pub enum Change<'a> {
     },
 }
 
+impl Change<'_> {
+    /// Whether it is about whole databases, and so about keys of every rank.
+    #[inline]
+    pub fn spans_ranks(&self) -> bool {
+        matches!(self, Self::FlushDatabase | Self::FlushAll | Self::SwapDatabases { .. })
+    }
+}
+
 // The high half of the first byte. The low half is the database.
 const PUT: u8 = 0;
 const WRITE_AT: u8 = 1;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use shoal_map::{EvictionPolicy, Vnode};
 use shoal_replication::{RANKS, Record};
-use shoal_store::{Afterlife, Entry, Key, Role};
+use shoal_store::{Afterlife, Entry, Role};
 use tokio::sync::Notify;
 
 use super::effect::{Change, Effect};
@@ -121,7 +121,7 @@ fn drop_from_replicas(node: &'static Node, bytes: u64, now_ms: u64) -> bool {
     let count = |_: &mut VnodeState, vnode: Vnode, entry: Entry<'_>| {
         node.stats.add(Counter::DroppedFromReplicas, 1);
         // As a primary this copy would have no delete to record for the key, and the disk would keep it.
-        if let Some(disk) = node.cluster.as_ref().and_then(|cluster| cluster.disk.as_ref()) {
+        if let Some(disk) = node.disk() {
             let mut effect = Vec::new();
             Effect { db: entry.db(), key: entry.key(), change: Change::Remove }.encode(&mut effect);
             disk.journal.record(vnode, &Record::Patch { below: RANKS, effect: &effect });
@@ -161,7 +161,7 @@ fn part_with(
     change: Change<'_>,
     effect: &mut Vec<u8>,
 ) {
-    let mut key = Key { db: entry.db(), bytes: entry.key(), hash: node.store.hash(entry.key()) };
+    let mut key = node.key(entry.db(), entry.key());
     if key.db < DATABASES {
         node.regions.note_loose(key.bytes, if entry.object().is_some() { entry.bytes() } else { 0 });
         let expired = entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms);

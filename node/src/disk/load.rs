@@ -11,14 +11,13 @@ use shoal_format::{Fingerprint, Kind, ReadError, Reader, Writer};
 use shoal_map::{DiskFinding, DiskProblem, Loaded, VNODES, Vnode};
 use shoal_replication::wire::{self, Malformed};
 use shoal_replication::{Contents, RANKS, Record, Standing, VnodeCopy};
-use shoal_store::Key;
 
 use super::files::{self, Folder, Generation, LOG, Note, SNAPSHOT};
 use super::marker::Marker;
 use super::{Disk, finding};
 use crate::clock;
 use crate::cluster::Cluster;
-use crate::data::{self, Change, Effect, Staging, VnodeContents};
+use crate::data::{self, Effect, Staging, VnodeContents};
 use crate::node::{Node, all_vnodes};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -231,10 +230,8 @@ impl Replay {
         let mut input = wire::Reader(effect);
         while !input.is_empty() {
             let Effect { db, key, change } = Effect::decode(&mut input)?;
-            let key = Key { db, bytes: key, hash: store.hash(key) };
-            let everywhere =
-                matches!(change, Change::FlushDatabase | Change::FlushAll | Change::SwapDatabases { .. });
-            if everywhere || key.hash.rank() == pieces.rank && pieces.rank < below {
+            let key = self.node.key(db, key);
+            if change.spans_ranks() || key.hash.rank() == pieces.rank && pieces.rank < below {
                 pieces.apply(change, key, &table);
             }
         }

@@ -218,7 +218,7 @@ fn rewrite_all(node: &'static Node, vnode: Vnode, found: &Found) {
         let admission = node.cluster.as_ref().map(|cluster| site.state.copy.admit(cluster.peers.congested()));
         if matches!(admission, None | Some(Admission::Admitted)) {
             for (db, key) in &found.outdated {
-                rewrite(site, Key { db: *db, bytes: key, hash: node.store.hash(key) }, has_room);
+                rewrite(site, node.key(*db, key), has_room);
             }
         }
     });

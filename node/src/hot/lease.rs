@@ -8,7 +8,6 @@ use std::time::Duration;
 use shoal_map::{MemberState, NodeId, NodeSet};
 use shoal_replication::Admission;
 use shoal_resp::{Args, Reply};
-use shoal_store::Key;
 use tokio::time::{Instant, sleep_until};
 
 use super::Name;
@@ -37,8 +36,8 @@ pub fn grant(node: &Node, cluster: &Cluster, request: &Request<'_>) -> Option<Gr
     let (holders, end) =
         (cluster.map().vnodes.get(request.vnode.index())?.holders(), clock::uptime() + longest);
     let fresh: NodeSet = holders.iter().filter(|peer| cluster.is_fresh(*peer, end)).collect();
-    let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
-    let has_source = node.keyspaces.find(key.db, key.bytes).is_some_and(|keyspace| keyspace.source.is_some());
+    let key = request.key();
+    let has_source = key.db == 0 && node.keyspaces.has_source(key.bytes);
 
     let mut guard = node.store.lock(request.vnode);
     let (table, state) = guard.parts();

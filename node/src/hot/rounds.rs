@@ -84,7 +84,8 @@ fn announce(node: &'static Node, cluster: &Cluster, threshold: u64) {
 
 /// Renewals keep a key recent. This keeps it frequent too, however few of its reads come here.
 fn credit(node: &Node, name: &Name, rate: u64) {
-    let (key, now_ms, mut guard) = (name.in_store(node), clock::unix_ms(), node.store.lock(name.vnode()));
+    let (key, now_ms, mut guard) =
+        (node.key(name.db, &name.key), clock::unix_ms(), node.store.lock(name.vnode()));
     let (mut table, _) = guard.parts();
     if table.get(key).is_some() {
         (0..rate.min(CREDITED_READS)).for_each(|_| _ = table.read(key, now_ms));

@@ -13,6 +13,7 @@ use super::learning::Learner;
 use super::outbox::Outbox;
 use crate::clock;
 use crate::commands::Error;
+use crate::stats::{self, Figure};
 
 pub struct Keyspace {
     pub rule: shoal_map::Keyspace,
@@ -38,9 +39,6 @@ pub enum Count {
     Writes,
     WriteFailures,
 }
-
-/// A figure's name in `INFO`, its metric, and what it tells.
-pub type Figure = (&'static str, &'static str, &'static str);
 
 /// The first [`COUNTS`] are those of [`Count`], and the rest can fall too.
 #[rustfmt::skip]
@@ -148,8 +146,6 @@ impl Keyspace {
         let is_open = self.source.as_ref().is_some_and(|source| source.last_failure().is_some());
         let ttl_seconds = self.learner.ttl().map_or(0, |ttl| ttl.as_secs_f64().ceil() as u64);
         let levels = [pending as u64, dead as u64, is_open.into(), ttl_seconds, self.learner.copies()];
-        std::array::from_fn(|at| {
-            self.counts.get(at).map_or_else(|| levels[at - COUNTS], |it| it.load(Relaxed))
-        })
+        stats::figures(&*self.counts, &levels)
     }
 }

@@ -21,6 +21,10 @@ use crate::routing::Ticket;
 /// About what a load takes while it waits for a connection, besides two copies of its key.
 pub(super) const LOAD_BYTES: usize = 1 << 10;
 
+pub(super) fn bytes_of_load(key: &[u8]) -> usize {
+    LOAD_BYTES + 2 * key.len()
+}
+
 /// One vnode's. Boxed, so that a vnode with none pays one word.
 #[derive(Default)]
 pub struct Loads(Option<Box<ByKey>>);
@@ -172,7 +176,7 @@ pub(super) fn begin(
     purpose: Purpose,
 ) -> Option<Task> {
     let (node, vnode) = (site.node, site.vnode);
-    let bytes = (LOAD_BYTES + 2 * key.bytes.len()) as u32;
+    let bytes = bytes_of_load(key.bytes) as u32;
     let room = Some(node.keyspaces.load_room.try_acquire_many(bytes).ok()?);
     let record = site.state.loads.begin(key.bytes, Stage::Running);
     keyspace.count(Count::Loads);

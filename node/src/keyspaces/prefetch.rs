@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::landing::{Loaded, Task};
-use super::loads::{self, LOAD_BYTES, Purpose, Stage};
+use super::loads::{self, Purpose, Stage, bytes_of_load};
 use super::site::visit;
 use super::{ABSENT, PENDING};
 use crate::node::Node;
@@ -27,7 +27,7 @@ impl Prefetch {
     pub fn begin(node: &'static Node, key: &[u8], begun: impl FnOnce(KeyHash)) -> Option<Self> {
         let keyspace = node.keyspaces.find(0, key)?;
         let source = keyspace.source.as_ref()?;
-        let bytes = LOAD_BYTES + 2 * key.len();
+        let bytes = bytes_of_load(key);
         if !has_room_everywhere(node, bytes) && node.warmer.aside_room.available_permits() < 2 * bytes {
             return None;
         }
@@ -64,7 +64,7 @@ impl Prefetch {
 
 async fn set_aside(mut task: Task, mut loaded: Loaded) {
     let (node, wanted, since) = (task.node, Arc::new(Notify::new()), Instant::now());
-    let bytes = u32::try_from(LOAD_BYTES + 2 * task.key.len() + loaded.bytes()).unwrap_or(u32::MAX);
+    let bytes = u32::try_from(bytes_of_load(&task.key) + loaded.bytes()).unwrap_or(u32::MAX);
     let room = node.warmer.aside_room.try_acquire_many(bytes);
     task.room = None;
     let is_awaited = visit(node, task.vnode, |site| {

@@ -1,4 +1,4 @@
-//! A locked vnode, for the changes that a keyspace makes of its own accord.
+//! A locked vnode, for the changes that a node makes of its own accord. Regions and resealing use it too.
 
 use shoal_map::Vnode;
 use shoal_store::{Attributes, Entry, Key, Table};
@@ -30,7 +30,7 @@ impl Site<'_, '_> {
     }
 
     pub(super) fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
-        Key { db: 0, bytes, hash: self.node.store.hash(bytes) }
+        self.node.key(0, bytes)
     }
 
     pub(super) fn pending(&self, key: Key<'_>) -> Option<Record> {

@@ -28,17 +28,13 @@ thread_local! {
     static ENCODED: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-pub fn key<'a>(node: &Node, db: u8, bytes: &'a [u8]) -> Key<'a> {
-    Key { db, bytes, hash: node.store.hash(bytes) }
-}
-
 /// Gives `work` the key of the entry that the hidden database `db` has for `of`.
 #[inline]
 pub fn with_key<R>(node: &Node, db: u8, of: Key<'_>, work: impl FnOnce(Key<'_>) -> R) -> R {
     if (db, of.db) == (RECORDS, 0) {
         return work(Key { db, ..of });
     }
-    work(key(node, if db == RECORDS { OTHER_RECORDS } else { db }, &[&[of.db], of.bytes].concat()))
+    work(node.key(if db == RECORDS { OTHER_RECORDS } else { db }, &[&[of.db], of.bytes].concat()))
 }
 
 /// Regions need not seal alike, so to them a sealed string is a string.
@@ -92,7 +88,7 @@ pub fn remove_from(slot: &mut Slot<'_>, db: u8) {
 }
 
 pub fn marks(node: &Node, setup: &Setup, table: &Table<'_>) -> Marks {
-    let stored = table.get(key(node, MARKS, b"")).and_then(|entry| Marks::decode(&entry.value()).ok());
+    let stored = table.get(node.key(MARKS, b"")).and_then(|entry| Marks::decode(&entry.value()).ok());
     let mut marks = stored.unwrap_or_default();
     if marks.rules != setup.rules {
         marks.forget_seen(fastrand::u64(..));
@@ -102,7 +98,7 @@ pub fn marks(node: &Node, setup: &Setup, table: &Table<'_>) -> Marks {
 }
 
 pub fn put_marks(slot: &mut Slot<'_>, marks: &Marks) {
-    let (key, mut value) = (key(slot.node, MARKS, b""), Vec::new());
+    let (key, mut value) = (slot.node.key(MARKS, b""), Vec::new());
     marks.encode(&mut value);
     if slot.table.get(key).is_none_or(|entry| *entry.value() != *value) {
         slot.at(key, |hidden| {

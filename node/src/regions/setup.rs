@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::backlog::Backlog;
 use super::control::Orders;
 use crate::clock;
+use crate::stats::{self, Figure};
 
 pub struct Setup {
     pub(super) spec: Spec,
@@ -104,9 +105,9 @@ pub(super) enum Count {
     Overflows,
 }
 
-/// Each figure's name in `INFO`, its metric, and what it tells. The first are those of [`Count`].
+/// The first [`COUNTS`] are those of [`Count`], and the rest can fall too.
 #[rustfmt::skip]
-pub const FIGURES: [(&str, &str, &str); 9] = [
+pub const FIGURES: [Figure; 9] = [
     ("sent_changes", "region_sent_changes_total", "Changed keys that the peer has taken."),
     ("sent_bytes", "region_sent_bytes_total", "Bytes of those calls in both directions, compressed."),
     ("repaired_keys", "region_repaired_keys_total", "Keys that repair has sent to the peer."),
@@ -171,8 +172,6 @@ impl Peer {
     pub fn figures(&self) -> [u64; FIGURES.len()] {
         let is_up = |contact: &Contact| contact.lag.is_some() && contact.problem.is_empty();
         let levels = [self.backlog.bytes() as u64, is_up(&self.contact.lock()).into()];
-        std::array::from_fn(|at| {
-            self.counts.get(at).map_or_else(|| levels[at - COUNTS], |it| it.load(Relaxed))
-        })
+        stats::figures(&self.counts, &levels)
     }
 }

@@ -84,7 +84,7 @@ fn prefetch(context: &Context, keys: &[(u8, &[u8])], at: usize) {
 
 /// False if the key is busy.
 fn export(context: &Context, db: u8, key: &[u8], max_bytes: usize, out: &mut Vec<u8>) -> bool {
-    let (node, key) = (context.node, records::key(context.node, db, key));
+    let (node, key) = (context.node, context.node.key(db, key));
     visit(node, vnode_of(key.bytes), |site| {
         let Some(record) = records::get(node, site.table, key).filter(|_| site.is_primary()) else {
             return true;

@@ -67,7 +67,7 @@ impl Survey<'_, '_> {
         // What was loaded from a source is this region's own business.
         let is_shared = rule.sharing == Sharing::Update && !rule.has_source;
         let lacks_record =
-            || records::get(node, &self.slot.table, records::key(node, entry.db(), entry.key())).is_none();
+            || records::get(node, &self.slot.table, node.key(entry.db(), entry.key())).is_none();
         let has_room = || node.store.used_bytes() < node.limits.budget_bytes;
         (is_shared && self.urgency <= Urgency::Routine && lacks_record() && has_room())
             .then(|| Chore::Adopt(records::kind_of(entry)))
@@ -79,7 +79,7 @@ impl Survey<'_, '_> {
         if self.setup.spec.rule(db, key).sharing == Sharing::Local {
             return Some(Chore::Drop);
         }
-        let has_value = || self.slot.table.get(records::key(self.slot.node, db, key)).is_some();
+        let has_value = || self.slot.table.get(self.slot.node.key(db, key)).is_some();
         if self.urgency == Urgency::Adopting || (!record.deleted && has_value()) {
             return None;
         }
@@ -125,7 +125,7 @@ pub fn tidy(slot: &mut Slot<'_>, setup: &Setup, marks: &mut Marks, urgency: Urge
     });
     let mut tidied = Tidied { is_done: end >= RANKS, ..survey.tidied };
     for (db, key, chore) in chores {
-        slot.at(records::key(slot.node, db, &key), |slot| match chore {
+        slot.at(slot.node.key(db, &key), |slot| match chore {
             Chore::Drop => records::remove(slot),
             Chore::Adopt(kind) => {
                 let stamp = records::stamp_for(slot, setup, 0);
@@ -195,7 +195,7 @@ pub async fn remove_all(node: &'static Node, cluster: &'static Cluster) {
                 if site.is_primary() && node.regions.setup().is_none() {
                     for db in KEPT {
                         if site.table.len_in(db) > 0 {
-                            site.change(records::key(node, db, b""), db, Change::FlushDatabase);
+                            site.change(node.key(db, b""), db, Change::FlushDatabase);
                         }
                     }
                 }

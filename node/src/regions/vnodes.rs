@@ -203,7 +203,7 @@ fn give_up_suspects(slot: &mut Slot<'_>, setup: &Setup, theirs: &Offer) {
         |record: &Record| !record.deleted && (theirs.collected.covers(&record.version) || is_own(record));
     for (db, key, record) in records_where(&slot.table, is_suspect) {
         slot.changed = true;
-        slot.at(records::key(slot.node, db, &key), |slot| {
+        slot.at(slot.node.key(db, &key), |slot| {
             slot.remove();
             // A write from here that the peer has not seen must still outdate what it has. Any other
             // record would only keep a repair from bringing the value back.
@@ -219,7 +219,7 @@ fn give_up_suspects(slot: &mut Slot<'_>, setup: &Setup, theirs: &Offer) {
 fn stamp_again(slot: &mut Slot<'_>, setup: &Setup, used: u64) {
     let is_hidden = |it: &Record| it.written.region == setup.me && it.version.time_of(setup.me) <= Some(used);
     for (db, key, mut record) in records_where(&slot.table, is_hidden) {
-        slot.at(records::key(slot.node, db, &key), |slot| {
+        slot.at(slot.node.key(db, &key), |slot| {
             let stamp = records::stamp_for(slot, setup, record.version.latest().time);
             if record.is_adopted() {
                 record.version.add(stamp);

@@ -142,7 +142,7 @@ fn note_databases(slot: &mut Slot<'_>, setup: &Setup, request: &Request<'_>) {
         true
     });
     for (db, bytes) in keys {
-        slot.at(records::key(slot.node, db, &bytes), |slot| {
+        slot.at(slot.node.key(db, &bytes), |slot| {
             let kind = slot.table.get(slot.key).map(records::kind_of);
             let mut record =
                 records::get(slot.node, &slot.table, slot.key).unwrap_or_else(|| unknown(slot, setup));

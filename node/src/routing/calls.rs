@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use shoal_map::NodeId;
 use shoal_replication::wire::{Malformed, Reader, put_bytes};
-use shoal_resp::{Args, Protocol, Reply, Span, Value};
+use shoal_resp::{Args, Protocol, Reply, Value};
 
 use super::Forwarded;
+use super::request::next_span;
 use super::tracker::{Event, Tracker};
 use crate::cluster::Cluster;
 use crate::commands::{self, Error, Handler};
@@ -102,9 +103,7 @@ pub fn answer(
 fn run(node: &'static Node, from: NodeId, buffer: &[u8]) -> Result<Vec<u8>, Malformed> {
     let (mut input, mut spans, mut out) = (Reader(buffer), Vec::new(), Vec::new());
     while !input.is_empty() {
-        let length = input.bytes()?.len();
-        let end = buffer.len() - input.0.len();
-        spans.push(Span::new(end - length..end));
+        spans.push(next_span(buffer, &mut input)?);
     }
     let args = Args { buffer, spans: &spans };
     let command = commands::find(args.get(0).ok_or(Malformed)?).filter(|command| command.accepts(args.len()));

@@ -167,7 +167,7 @@ impl Executor {
             Some(Access::Wait) => return Attempt::Declined,
             Some(Access::Lost) => refusal = Some(LOCK_LOST),
         }
-        let key = Key { db: request.db, bytes: request.command.key(request.args), hash: request.hash };
+        let key = request.key();
         let mut handler = request.command.vnode_handler().expect("a request is made only of such commands");
         let frozen_ms = request
             .token

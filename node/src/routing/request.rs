@@ -3,7 +3,7 @@
 use shoal_map::{Consistency, NodeId, VNODES, Vnode};
 use shoal_replication::wire::{Malformed, Reader, put_bytes, put_number};
 use shoal_resp::{Args, Protocol, Span};
-use shoal_store::KeyHash;
+use shoal_store::{Key, KeyHash};
 
 use super::Token;
 use crate::commands::{self, Command, Flags};
@@ -44,6 +44,11 @@ impl Author {
 }
 
 impl<'a> Request<'a> {
+    #[inline]
+    pub fn key(&self) -> Key<'a> {
+        Key { db: self.db, bytes: self.command.key(self.args), hash: self.hash }
+    }
+
     /// Whether a follower may answer, where the consistency level allows it.
     #[inline]
     pub fn suits_any_copy(&self) -> bool {
@@ -92,9 +97,7 @@ impl<'a> Request<'a> {
         }
         spans.clear();
         for _ in 0..input.number::<usize>()? {
-            let length = input.bytes()?.len();
-            let end = buffer.len() - input.0.len();
-            spans.push(Span::new(end - length..end));
+            spans.push(next_span(buffer, &mut input)?);
         }
         let args = Args { buffer, spans };
         let named = args.get(0).and_then(commands::find);
@@ -109,4 +112,12 @@ impl<'a> Request<'a> {
             Self { command, args, vnode, hash, db, protocol, consistency, token, interested, lone, author }
         }))
     }
+}
+
+/// Where the next argument of `input` lies in `buffer`, of which `input` is the rest.
+#[inline]
+pub(super) fn next_span(buffer: &[u8], input: &mut Reader<'_>) -> Result<Span, Malformed> {
+    let length = input.bytes()?.len();
+    let end = buffer.len() - input.0.len();
+    Ok(Span::new(end - length..end))
 }
