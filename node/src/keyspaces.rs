@@ -34,6 +34,7 @@ pub use record::Record;
 use shoal_map::{SecretValues, Writes};
 use shoal_store::{Afterlife, Entry, Key};
 pub use site::{Site, visit};
+pub use through::Through;
 use tokio::sync::{Semaphore, watch};
 
 use crate::cluster::VnodeSet;

@@ -167,7 +167,7 @@ impl Batch {
                     && !self.claims.contains_key(&request.vnode)
                     && copies.answer(executor, request, primary, out)
                 {
-                    return Attempt::Ran { ticket: false, written: None };
+                    return Attempt::SETTLED;
                 }
                 if copy_from.is_none() {
                     return Attempt::Declined;

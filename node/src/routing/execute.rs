@@ -18,7 +18,7 @@ use crate::commands::{Error, Flags};
 use crate::data::{self, Slot};
 use crate::fault::Fault;
 use crate::hot::Dice;
-use crate::keyspaces::{self, Keyspace, Rulebook, STALE, Site, Verdict};
+use crate::keyspaces::{self, Keyspace, Rulebook, STALE, Site, Through, Verdict};
 use crate::messaging::{self, Tag};
 use crate::node::{Node, VnodeState};
 use crate::regions::{self, Reading};
@@ -44,6 +44,18 @@ pub enum Attempt {
     Waiting,
     /// The reply needs this many bytes, which the lease does not cover. Nothing was changed.
     NoRoom(usize),
+}
+
+impl Attempt {
+    /// The reply is written, and waits for nothing.
+    pub const SETTLED: Self = Self::Ran { ticket: false, written: None };
+}
+
+/// What a primary's links and disk say to a request.
+enum Gate {
+    Open,
+    NotNow,
+    Refused(Error),
 }
 
 pub struct Executor {
@@ -144,19 +156,11 @@ impl Executor {
         let mut confirm = false;
         if let Some(cluster) = &node.cluster {
             if state.copy.is_primary() {
-                confirm = write
-                    || request.consistency == Consistency::Strong
-                    || !cluster.is_in_touch(&state.copy, self.uptime);
-                confirm &= !Fault::NoFencing.is_active();
-                match confirm.then(|| state.copy.admit(cluster.peers.congested())) {
-                    None | Some(Admission::Admitted) => {}
-                    Some(Admission::TooFewReplicas) => refusal = Some(TOO_FEW_REPLICAS),
-                    Some(Admission::Congested | Admission::NotPrimary) => return Attempt::Declined,
-                }
-                match cluster.disk.as_ref().filter(|_| write) {
-                    Some(disk) if disk.refuses_writes() => refusal = Some(DISK_FAILING),
-                    Some(disk) if disk.journal.is_congested() => return Attempt::Declined,
-                    _ => {}
+                confirm = self.needs_quorum(cluster, state, request);
+                match gate(cluster, state, confirm, write) {
+                    Gate::Open => {}
+                    Gate::NotNow => return Attempt::Declined,
+                    Gate::Refused(error) => refusal = Some(error),
                 }
             } else if write || !copy_from.is_some_and(|least| self.may_read(cluster, state, least)) {
                 return Attempt::Declined;
@@ -205,7 +209,7 @@ impl Executor {
         let mut reply = Reply::new(out, request.protocol);
         if let Some(error) = refusal {
             error.write(&mut reply);
-            return Attempt::Ran { ticket: false, written: None };
+            return Attempt::SETTLED;
         }
 
         let counted = (self.tally.hits, self.tally.misses);
@@ -247,50 +251,92 @@ impl Executor {
         if let Some(existed) = existed {
             regions::note(&mut slot, request, existed);
         }
-        match (slot.changed, request.command.keys.first) {
+        let changed = slot.changed;
+        self.publish(state, request, key, changed);
+        match &node.cluster {
+            Some(cluster) if confirm || !self.effects.is_empty() => {
+                self.replicate(cluster, state, request, confirm, through, ticket)
+            }
+            _ => Attempt::SETTLED,
+        }
+    }
+
+    /// Whether a primary must hear from a quorum before it answers.
+    #[inline(always)]
+    fn needs_quorum(&self, cluster: &Cluster, state: &VnodeState, request: &Request<'_>) -> bool {
+        let needs = request.command.flags.has(Flags::WRITE)
+            || request.consistency == Consistency::Strong
+            || !cluster.is_in_touch(&state.copy, self.uptime);
+        needs && !Fault::NoFencing.is_active()
+    }
+
+    /// Tells those who follow the key of a request that has run, and notes a new interest in it.
+    #[inline(always)]
+    fn publish(&mut self, state: &mut VnodeState, request: &Request<'_>, key: Key<'_>, changed: bool) {
+        let node = self.node;
+        match (changed, request.command.keys.first) {
             (false, _) => {}
             (true, 0) => state.interests.fire_all(node),
             (true, _) => messaging::changed(node, &mut state.interests, request.vnode, key, request.author),
         }
         if let Some(cluster) = &node.cluster
-            && flags.has(Flags::READ)
+            && request.command.flags.has(Flags::READ)
         {
             cluster.hot.note(&mut self.dice, request);
         }
         if request.interested {
-            state.interests.add(
-                node,
-                Tag::new(request.vnode, key.db, key.hash),
-                self.origin.unwrap_or(node.id()),
-            );
+            let tag = Tag::new(request.vnode, key.db, key.hash);
+            state.interests.add(node, tag, self.origin.unwrap_or(node.id()));
         }
+    }
 
-        match &node.cluster {
-            Some(cluster) if confirm || !self.effects.is_empty() => {
-                let (mut taken, mut host) = (through.is_some(), cluster.host(node, request.vnode));
-                let position = if let Some(through) = through {
-                    through.start(&self.effects, &mut state.copy, &mut host, ticket())
-                } else {
-                    let ticket = || {
-                        taken = confirm;
-                        confirm.then(ticket)
-                    };
-                    state.copy.write(&self.effects, ticket, &mut host)
-                };
-                self.effects.clear();
-                self.effects.shrink_to(KEPT_EFFECT_BYTES);
-                if write {
-                    state.written = position;
-                }
-                Attempt::Ran { ticket: taken, written: write.then_some(position) }
-            }
-            _ => Attempt::Ran { ticket: false, written: None },
+    /// Sends the effects to the other copies. With `confirm`, the reply waits for their quorum.
+    #[inline(always)]
+    fn replicate(
+        &mut self,
+        cluster: &Cluster,
+        state: &mut VnodeState,
+        request: &Request<'_>,
+        confirm: bool,
+        through: Option<Box<Through>>,
+        ticket: impl FnOnce() -> Ticket,
+    ) -> Attempt {
+        let (mut taken, mut host) = (through.is_some(), cluster.host(self.node, request.vnode));
+        let position = if let Some(through) = through {
+            through.start(&self.effects, &mut state.copy, &mut host, ticket())
+        } else {
+            let ticket = || {
+                taken = confirm;
+                confirm.then(ticket)
+            };
+            state.copy.write(&self.effects, ticket, &mut host)
+        };
+        self.effects.clear();
+        self.effects.shrink_to(KEPT_EFFECT_BYTES);
+        let write = request.command.flags.has(Flags::WRITE);
+        if write {
+            state.written = position;
         }
+        Attempt::Ran { ticket: taken, written: write.then_some(position) }
     }
 
     fn may_read(&self, cluster: &Cluster, state: &VnodeState, least: Position) -> bool {
         state.copy.following().is_some_and(|(primary, position)| {
             position >= least.max(state.written) && cluster.is_fresh(primary, self.uptime)
         })
+    }
+}
+
+#[inline(always)]
+fn gate(cluster: &Cluster, state: &VnodeState, confirm: bool, write: bool) -> Gate {
+    let by_links = match confirm.then(|| state.copy.admit(cluster.peers.congested())) {
+        None | Some(Admission::Admitted) => Gate::Open,
+        Some(Admission::TooFewReplicas) => Gate::Refused(TOO_FEW_REPLICAS),
+        Some(Admission::Congested | Admission::NotPrimary) => return Gate::NotNow,
+    };
+    match cluster.disk.as_ref().filter(|_| write) {
+        Some(disk) if disk.refuses_writes() => Gate::Refused(DISK_FAILING),
+        Some(disk) if disk.journal.is_congested() => Gate::NotNow,
+        _ => by_links,
     }
 }

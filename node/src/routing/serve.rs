@@ -21,8 +21,6 @@ use crate::hot::{self, Grant};
 /// The outcome of each request, its reply's place in the shared buffer, and any leave to keep that.
 type Results = Vec<(Attempt, Range<usize>, Option<Grant>)>;
 
-const SETTLED: Attempt = Attempt::Ran { ticket: false, written: None };
-
 pub fn serve(
     executor: &mut Executor,
     cluster: &'static Cluster,
@@ -51,7 +49,7 @@ pub fn serve(
                     executor.run(&request, item.copy_from, &mut replies, || tracker.ticket(results.len()));
                 if !matches!(attempt, Attempt::Ran { .. }) {
                     declined.insert(request.vnode);
-                } else if lends && attempt == SETTLED && !replies[start..].starts_with(b"-") {
+                } else if lends && attempt == Attempt::SETTLED && !replies[start..].starts_with(b"-") {
                     grant = hot::grant(executor.node, cluster, &request);
                 }
                 attempt
@@ -59,7 +57,7 @@ pub fn serve(
             None => {
                 Reply::new(&mut replies, Protocol::Resp2)
                     .error("ERR the node with this key does not know the command");
-                Attempt::Ran { ticket: false, written: None }
+                Attempt::SETTLED
             }
         };
         results.push((attempt, start..replies.len(), grant));
@@ -72,22 +70,27 @@ pub fn serve(
     let (limit, deferred_bytes) = (executor.node.hold_limit(), replies.len());
     cluster.deferred_bytes.fetch_add(deferred_bytes, Relaxed);
     tokio::spawn(async move {
-        for (index, event) in tracker.collect(limit).await {
-            let (Attempt::Ran { ticket, .. }, reply, _) = &mut results[index] else { continue };
-            match event {
-                Event::Quorum(Outcome::Committed) => *ticket = false,
-                Event::Undone(error) => {
-                    let start = replies.len();
-                    error.write(&mut Reply::new(&mut replies, Protocol::Resp2));
-                    (*ticket, *reply) = (false, start..replies.len());
-                }
-                _ => {}
-            }
-        }
+        settle(tracker.collect(limit).await, &mut results, &mut replies);
         respond(cluster, from, id, &results, &replies);
         cluster.deferred_bytes.fetch_sub(deferred_bytes, Relaxed);
     });
     Ok(())
+}
+
+/// A request that ran and has no such event stays unconfirmed.
+fn settle(events: Vec<(usize, Event)>, results: &mut Results, replies: &mut Vec<u8>) {
+    for (index, event) in events {
+        let (Attempt::Ran { ticket, .. }, reply, _) = &mut results[index] else { continue };
+        match event {
+            Event::Quorum(Outcome::Committed) => *ticket = false,
+            Event::Undone(error) => {
+                let start = replies.len();
+                error.write(&mut Reply::new(replies, Protocol::Resp2));
+                (*ticket, *reply) = (false, start..replies.len());
+            }
+            _ => {}
+        }
+    }
 }
 
 fn respond(cluster: &Cluster, to: NodeId, id: u64, results: &Results, replies: &[u8]) {
