@@ -15,11 +15,14 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::client::{self, Port};
 use crate::cluster::{self, Cluster};
+use crate::flags::{Flags, Membership};
 use crate::limits::Limits;
 use crate::metrics::Exporter;
 use crate::node::Node;
 use crate::password::Password;
-use crate::{Flags, clock, commands, data, diagnostics, hot, http, keyspaces, messaging};
+use crate::{
+    access, clock, commands, data, diagnostics, encryption, hot, http, keyspaces, messaging, regions, warming,
+};
 
 /// Cluster clients learn that a node's vnodes have moved only from its `MOVED` replies.
 const REDIRECT_GRACE: Duration = Duration::from_secs(2);
@@ -59,22 +62,9 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     if let (Some(cluster), Some(membership)) = (&node.cluster, &flags.membership) {
         let listener = listen(flags.bind, membership.cluster_port)?;
         listeners.push(tokio::spawn(client::accept(node, listener, Port::Cluster)));
-        let exporter = Exporter::new(flags.description.clone());
-        tokio::spawn(http::serve(node, cluster, exporter, listen(flags.bind, membership.http_port)?));
-        tokio::spawn(keyspaces::send_behind(node, cluster));
-        tokio::spawn(keyspaces::learn(node, cluster));
-        tokio::spawn(crate::warming::run(node, cluster));
-        tokio::spawn(crate::warming::load(node, cluster));
-        tokio::spawn(crate::encryption::reseal(node));
-        tokio::spawn(hot::run(node, cluster));
-        cluster.disk.iter().try_for_each(|disk| disk.start(node, cluster))?;
-        let (bind, port) = (flags.bind, flags.regions_port);
-        tokio::spawn(crate::regions::run(node, cluster, membership.tls_dir.clone(), move || {
-            listen(bind, port)
-        }));
-        cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
+        join(node, cluster, flags, membership)?;
     }
-    tokio::spawn(crate::access::tend(node));
+    tokio::spawn(access::tend(node));
     tokio::spawn(data::tend(node));
     tokio::spawn(messaging::gossip(node));
     tokio::spawn(diagnostics::vitals::sample(node));
@@ -99,6 +89,28 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     if let Some(disk) = node.disk() {
         disk.close().await;
     }
+    Ok(())
+}
+
+/// Opens the other ports and starts the tasks that only a member of a cluster has.
+fn join(
+    node: &'static Node,
+    cluster: &'static Cluster,
+    flags: &Flags,
+    membership: &Membership,
+) -> anyhow::Result<()> {
+    let exporter = Exporter::new(flags.description.clone());
+    tokio::spawn(http::serve(node, cluster, exporter, listen(flags.bind, membership.http_port)?));
+    tokio::spawn(keyspaces::send_behind(node, cluster));
+    tokio::spawn(keyspaces::learn(node, cluster));
+    tokio::spawn(warming::run(node, cluster));
+    tokio::spawn(warming::load(node, cluster));
+    tokio::spawn(encryption::reseal(node));
+    tokio::spawn(hot::run(node, cluster));
+    cluster.disk.iter().try_for_each(|disk| disk.start(node, cluster))?;
+    let (bind, port) = (flags.bind, flags.regions_port);
+    tokio::spawn(regions::run(node, cluster, membership.tls_dir.clone(), move || listen(bind, port)));
+    cluster::start(node, cluster, listen(flags.bind, membership.peer_port)?);
     Ok(())
 }
 

@@ -42,6 +42,32 @@ impl Cluster {
             tokio::spawn(link::keep(node, self, member.clone(), accepted)).abort_handle()
         });
 
+        let new_terms = self.assign_all(node, &old, &map, skipped, awaiting_admission);
+        replaced.iter().for_each(|peer| self.resume(node, peer));
+        if new_terms.iter().next().is_some() {
+            node.messaging.watchers.fire_vnodes(node, |vnode| new_terms.contains(vnode));
+        }
+
+        let (epoch, before) = (map.epoch, self.state_in(&old));
+        if self.state_in(&map) != before {
+            let (primary_vnodes, copies) = (self.primary_vnodes(), self.copies());
+            tracing::info!(%epoch, state = ?self.state_in(&map), primary_vnodes, copies, "this node's state has changed");
+        }
+        self.map.send_replace(Arc::new(map));
+        self.progress.notify_one();
+        epoch
+    }
+
+    /// Follows each vnode whose assignment may have changed. Returns those that have a new term.
+    fn assign_all(
+        &self,
+        node: &Node,
+        old: &Map,
+        map: &Map,
+        skipped: bool,
+        awaiting_admission: bool,
+    ) -> VnodeSet {
+        let me = self.me();
         let (now_ms, mut primary_vnodes, mut copies) = (clock::unix_ms(), 0, 0);
         let new_terms = VnodeSet::default();
         for (vnode, assignment) in map.assignments() {
@@ -69,18 +95,7 @@ impl Cluster {
         }
         self.primary_vnodes.store(primary_vnodes, Relaxed);
         self.copies.store(copies, Relaxed);
-        replaced.iter().for_each(|peer| self.resume(node, peer));
-        if new_terms.iter().next().is_some() {
-            node.messaging.watchers.fire_vnodes(node, |vnode| new_terms.contains(vnode));
-        }
-
-        let (epoch, before) = (map.epoch, self.state_in(&old));
-        if self.state_in(&map) != before {
-            tracing::info!(%epoch, state = ?self.state_in(&map), primary_vnodes, copies, "this node's state has changed");
-        }
-        self.map.send_replace(Arc::new(map));
-        self.progress.notify_one();
-        epoch
+        new_terms
     }
 
     fn assign(&self, node: &Node, vnode: Vnode, assignment: &Assignment, skipped: bool, now_ms: u64) {

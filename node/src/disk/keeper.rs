@@ -61,21 +61,19 @@ struct Draft {
 impl Keeper {
     pub fn new(node: &'static Node, cluster: &'static Cluster, disk: &'static Disk, opened: Opened) -> Self {
         let Opened { folder, generation, current: logging, marker } = opened;
-        let (wish, saved_at, unsynced_since, draft, failed) =
-            (Wish::default(), Instant::now(), None, None, None);
         Self {
             node,
             cluster,
             disk,
             folder,
             marker,
-            wish,
+            wish: Wish::default(),
             generation,
             logging,
-            unsynced_since,
-            draft,
-            saved_at,
-            failed,
+            unsynced_since: None,
+            draft: None,
+            saved_at: Instant::now(),
+            failed: None,
         }
     }
 

@@ -18,6 +18,7 @@ pub struct Job {
     pub is_demanded: bool,
 }
 
+#[derive(Default)]
 pub struct Queue {
     /// By improbability, and then by arrival.
     guesses: BTreeMap<(u8, Duration, Key), Reason>,
@@ -35,18 +36,7 @@ pub struct Queue {
 
 impl Queue {
     pub fn new(request_room_bytes: usize) -> Self {
-        let (guesses, requested, listed, historical, predictive, running, demanded_until) =
-            Default::default();
-        Self {
-            guesses,
-            requested,
-            request_room_bytes,
-            listed,
-            historical,
-            predictive,
-            running,
-            demanded_until,
-        }
+        Self { request_room_bytes, ..Self::default() }
     }
 
     pub fn waiting(&self) -> usize {
