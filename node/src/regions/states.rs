@@ -28,7 +28,7 @@ pub const COMMANDS: &[Command] = &[
 
 const LOGGED_PER_SECOND: u64 = 10;
 const LOGGED_KEY_BYTES: usize = 256;
-/// The store keeps an expiry in 48 bits.
+/// Keeps an expiry from overflowing, and within the 48 bits that a short entry has for it.
 const LONGEST_TTL_MS: u64 = 1 << 46;
 const UNREADABLE: Error = Error::fixed("ERR this node cannot read the state of a key");
 
