@@ -164,7 +164,7 @@ fn part_with(
     let mut key = node.key(entry.db(), entry.key());
     if key.db < DATABASES {
         node.regions.note_loose(key.bytes, if entry.object().is_some() { entry.bytes() } else { 0 });
-        let expired = entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms);
+        let expired = entry.is_due(now_ms);
         node.stats.add(if expired { Counter::Expired } else { Counter::Evicted }, 1);
         let (class, event) = if expired { (Class::Expired, "expired") } else { (Class::Evicted, "evicted") };
         messaging::notify(node, class, event, key.db, key.bytes);

@@ -268,6 +268,6 @@ fn reply_opened(
 #[inline]
 fn live<'a>(entry: Option<Entry<'a>>, now_ms: u64, expired: &Cell<bool>) -> Option<Entry<'a>> {
     let entry = entry?;
-    expired.set(entry.expires_at_ms().is_some_and(|at_ms| at_ms <= now_ms));
+    expired.set(entry.is_due(now_ms));
     (!expired.get()).then_some(entry)
 }

@@ -40,7 +40,7 @@ impl Site<'_, '_> {
     /// The key's entry in `db`, unless it has expired.
     pub fn live(&self, key: Key<'_>, db: u8) -> Option<Entry<'_>> {
         let entry = self.table.get(Key { db, ..key });
-        entry.filter(|entry| entry.expires_at_ms().is_none_or(|at_ms| at_ms > self.now_ms))
+        entry.filter(|entry| !entry.is_due(self.now_ms))
     }
 
     /// Makes a change and sends it to the other copies, without waiting for them. Only on a primary.
@@ -85,8 +85,7 @@ impl Site<'_, '_> {
 
     /// Does now what background expiry would do to a key that is due. A handler would only remove it.
     pub(super) fn expire(&mut self, key: Key<'_>) {
-        let is_due = |entry: &Entry<'_>| entry.expires_at_ms().is_some_and(|at_ms| at_ms <= self.now_ms);
-        let Some(entry) = self.table.get(key).filter(is_due) else { return };
+        let Some(entry) = self.table.get(key).filter(|entry| entry.is_due(self.now_ms)) else { return };
         let afterlife = data::replicate_expiry(self.node, self.now_ms)(self.state, self.vnode, entry);
         data::apply(afterlife.map_or(Change::Remove, Change::Outlive), key, self.table, self.now_ms);
     }

@@ -41,9 +41,7 @@ pub fn export(
     out: &mut Vec<u8>,
 ) {
     let is_recorded = |entry: &Entry<'_>| {
-        !record.deleted
-            && records::kind_of(*entry) == record.kind
-            && entry.expires_at_ms().is_none_or(|at_ms| at_ms > now_ms)
+        !record.deleted && records::kind_of(*entry) == record.kind && !entry.is_due(now_ms)
     };
     let entry = table.get(key).filter(is_recorded);
     State::encode_head(

@@ -182,7 +182,7 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    pub(crate) fn is_due(&self, now_ms: u64) -> bool {
+    pub fn is_due(&self, now_ms: u64) -> bool {
         self.expires_at_ms().is_some_and(|at| at <= now_ms)
     }
 
