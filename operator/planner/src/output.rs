@@ -124,7 +124,7 @@ macro_rules! reasons {
 }
 
 reasons! {
-    normal: Starting AsExpected Paused Created WaitingForNodes NodeJoined NodeReturned NodeDraining NodeReleased
+    normal: AsExpected Paused Created WaitingForNodes NodeJoined NodeReturned NodeDraining NodeReleased
         NodeRemoved Moving MoveStarted MoveFinished Rebalancing RollingOut SettingsChanged Promoted
         NodeRestored;
     warning: NodeDown NodeRestarted NodeReplaced NodeCannotStart NodesUnreachable CopiesMissing VnodesUnavailable
