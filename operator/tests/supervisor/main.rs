@@ -5,6 +5,7 @@ mod certificates;
 mod node;
 mod peer_port;
 mod platform;
+mod stored;
 mod supervision;
 
 use std::time::{Duration, Instant};
