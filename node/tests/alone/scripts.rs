@@ -100,7 +100,7 @@ fn an_endless_script_holds_up_nobody_and_is_killed_or_stopped() {
     stuck.send(&encode(&[b"EVAL", b"redis.call('set', 'a', 1) while true do pcall(error) end", b"1", b"a"]));
     // Until it has written it can be killed, and its key cannot be read.
     eventually("the script has written", || other.inline("INFO shoal").contains("shoal_keys_held:2"));
-    other.check("SCRIPT KILL => -UNKILLABLE...");
+    eventually("the script counts as stuck", || other.inline("SCRIPT KILL").starts_with("-UNKILLABLE"));
     assert!(stuck.reply().starts_with("-ERR the script was stopped at the limit of 5 s"));
     other.check("GET a => $1");
 }
